@@ -1,0 +1,116 @@
+"""The data sets that have a name, and the choice of reader for a folder."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+
+from gps_keras.data.download import Download
+from gps_keras.data.readers import (
+    cifar100,
+    class_folders,
+    imagenet100,
+    mini_imagenet,
+    tiny_imagenet,
+)
+from gps_keras.data.source import Benchmark, ClassFilter, Source
+from gps_keras.data.tree import Folder
+
+Reader = Callable[[Folder, ClassFilter], Source]
+
+
+@dataclasses.dataclass(frozen=True)
+class NamedSet:
+    """How to find and read one of the paper's data sets.
+
+    Attributes:
+        patterns: How the name of its file or folder starts, best first, in lower case and
+            without punctuation.
+        recognises: Whether a folder is in the set's own format, which `read` then reads.
+        read_folders: Reads it from class folders.
+        tfds_name: The TFDS data set that can stand in for it.
+        how_to_get: The remedy when it is missing and has no `downloads`.
+    """
+
+    benchmark: Benchmark
+    patterns: tuple[str, ...]
+    recognises: Callable[[Folder], bool] = lambda folder: False
+    read: Reader = class_folders.read
+    read_folders: Reader = class_folders.read
+    downloads: tuple[Download, ...] = ()
+    tfds_name: str | None = None
+    how_to_get: str = ""
+
+    def is_in(self, folder: Folder, likely_name: bool) -> bool:
+        """Whether `folder` holds this set. Under an unlikely name the evidence must be strong."""
+        if not likely_name:
+            if self.recognises(folder):
+                return True
+            train = class_folders.classes_in(folder.folders_named(class_folders.TRAIN))
+            return self.fits_classes({each.name for each in train})
+        if any(map(self.recognises, folder.unwrappings())):
+            return True
+        top = imagenet100.top_folder(folder)
+        return bool(top.folders_named(f"{class_folders.TRAIN}|{_WNID}")) or self.fits_classes(
+            {each.name for each in top.folders}
+        )
+
+    def fits_classes(self, names: set[str]) -> bool:
+        if self.benchmark is cifar100.BENCHMARK:
+            return {"apple", "aquarium_fish"} <= names
+        return len(names) in (self.benchmark.classes, 1000) and all(
+            re.fullmatch(_WNID, name) for name in names
+        )
+
+
+_WNID = r"n\d{8}"
+
+NAMED_SETS = (
+    NamedSet(
+        cifar100.BENCHMARK,
+        ("cifar100(binary|python|$)", r"cifar100(?!\d)", r".*cifar100(?!\d)"),
+        cifar100.recognises,
+        cifar100.read,
+        downloads=cifar100.DOWNLOADS,
+        tfds_name="cifar100",
+    ),
+    NamedSet(
+        tiny_imagenet.BENCHMARK,
+        ("tinyimagenet200", ".*tinyimagenet", "imagenettiny", "tiny(200)?(zip)?$"),
+        tiny_imagenet.recognises,
+        tiny_imagenet.read,
+        downloads=tiny_imagenet.DOWNLOADS,
+    ),
+    NamedSet(
+        mini_imagenet.BENCHMARK,
+        (".*miniimagenet",),
+        mini_imagenet.recognises,
+        mini_imagenet.read,
+        mini_imagenet.read_folders,
+        how_to_get="Put the three mini-imagenet-cache-*.pkl files there (they are at "
+        "https://www.kaggle.com/whitemoon/miniimagenet), or a folder mini-imagenet/ with the CSV "
+        "files and images/ or with class folders",
+    ),
+    NamedSet(
+        imagenet100.BENCHMARK,
+        (
+            r"imagenet100(?!\d)",
+            "(imagenet|ilsvrc)(1k|1000|2012)?(zip|tar|targz|tgz)?$",
+            "imagenetobjectlocalization",
+        ),
+        read_folders=imagenet100.read_folders,
+        tfds_name="imagenet2012",
+        how_to_get="Get ILSVRC-2012 from https://image-net.org and put it there as "
+        "imagenet/train/<wnid>/ and imagenet/val/<wnid>/, or prepare imagenet2012 with TFDS",
+    ),
+)
+
+
+def read_tree(root: Folder, named: NamedSet | None, wanted: ClassFilter) -> Source:
+    """Reads `root` as the named set, or else in whatever format it turns out to have."""
+    for folder in root.unwrappings():
+        for each in [named] if named else NAMED_SETS:
+            if each.recognises(folder):
+                return dataclasses.replace(each.read(folder, wanted), benchmark=each.benchmark)
+    if named is None:
+        return class_folders.read(root, wanted)
+    return dataclasses.replace(named.read_folders(root, wanted), benchmark=named.benchmark)

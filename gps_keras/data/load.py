@@ -1,0 +1,139 @@
+"""From the value of --dataset to a decoded data set."""
+
+import contextlib
+import dataclasses
+import os
+import re
+from pathlib import Path
+
+from gps_keras.data import archives, catalog, locations
+from gps_keras.data.building import Request
+from gps_keras.data.cache import cached
+from gps_keras.data.catalog import NamedSet
+from gps_keras.data.download import fetch
+from gps_keras.data.image_set import ImageSet
+from gps_keras.data.locations import squeezed
+from gps_keras.data.messages import reason
+from gps_keras.data.readers import demo, tfds
+from gps_keras.data.source import Source, stamp_of
+from gps_keras.data.text import read_names
+from gps_keras.data.tree import DiskFile, DiskFolder, normalised
+from gps_keras.errors import InputError
+
+MAX_IMAGE_SIZE = 4096
+
+
+def load_dataset(
+    dataset: str | None,
+    *,
+    data_dir: Path | None = None,
+    image_size: int | None = None,
+    skip_unreadable: bool = False,
+    class_list: Path | None = None,
+    min_classes: int = 2,
+) -> ImageSet:
+    """Finds or downloads a data set, decodes it unless it is cached, and maps it into memory.
+
+    Args:
+        dataset: A name, `tfds:NAME`, or the path of a folder or archive. None is the demo.
+        data_dir: Where named sets are looked for, and where downloads and the cache go if it can
+            be written. None is the user's cache folder.
+        image_size: The side of the square that images are stretched to. None is the set's own.
+        skip_unreadable: Leave out images that cannot be decoded, in place of refusing the set.
+        class_list: A text file that names the classes to keep, one a line.
+        min_classes: Refuse a set with fewer classes.
+
+    Raises:
+        InputError: With the cause and the remedy.
+    """
+    if image_size is not None and not 1 <= image_size <= MAX_IMAGE_SIZE:
+        raise InputError(f"--image_size must be from 1 to {MAX_IMAGE_SIZE}, not {image_size}.")
+    dataset = demo.NAME if dataset is None else str(dataset)
+    classes = read_names(DiskFile(str(_absolute(class_list)))) if class_list else None
+    request = Request(dataset, dataset, image_size, classes, skip_unreadable, min_classes)
+    try:
+        return _load(request, _absolute(data_dir or locations.default_data_dir()))
+    except OSError as error:
+        raise InputError(
+            f"Cannot reach {error.filename or dataset}: {reason(error)}. "
+            "Check --dataset and --data_dir."
+        ) from error
+
+
+def _load(request: Request, data_dir: Path) -> ImageSet:
+    dataset = request.name
+    home = locations.writable_home(data_dir)
+    if dataset == demo.NAME:
+        return cached(home, request, demo.stamp(), demo.read)
+    if dataset.startswith("tfds:"):
+        return _load_tfds(dataset.removeprefix("tfds:"), None, request, data_dir)
+
+    path = _absolute(dataset)
+    exists = bool(dataset) and path.exists()
+    for named in catalog.NAMED_SETS:
+        name = named.benchmark.name
+        # Another spelling counts as the name only if it is not a path.
+        respelt = re.fullmatch(r"[\w -]+", dataset) and squeezed(dataset) == squeezed(name)
+        if dataset == name or (respelt and not exists):
+            return _load_named(named, dataclasses.replace(request, name=name), data_dir)
+    if not exists:
+        names = ", ".join(named.benchmark.name for named in catalog.NAMED_SETS)
+        raise InputError(
+            f"--dataset={dataset} is neither an existing path nor a known name. "
+            f"Give an image folder, its zip or tar, tfds:NAME, or one of {demo.NAME}, {names}."
+        )
+    name = _short_name(re.sub(f"{archives.SUFFIX}$", "", path.name, flags=re.IGNORECASE))
+    return _load_path(path, None, dataclasses.replace(request, name=name), home)
+
+
+def _load_named(named: NamedSet, request: Request, data_dir: Path) -> ImageSet:
+    home = locations.writable_home(data_dir)
+    path = locations.find(data_dir, named.patterns, named.is_in)
+    if path is None and home != data_dir:
+        path = locations.find(home, named.patterns, named.is_in)
+    if path is None and named.tfds_name and tfds.prepared_in(named.tfds_name, data_dir):
+        return _load_tfds(named.tfds_name, named, request, data_dir)
+    if path is None and not named.downloads:
+        raise InputError(
+            f"{request.name} is not in {data_dir} and cannot be downloaded automatically.\n"
+            f"{named.how_to_get}, or point --data_dir at a copy."
+        )
+    path = path or fetch(named.downloads, home)
+    image_set = _load_path(path, named, request, home)
+    return dataclasses.replace(image_set, notes=(f"Read from {path}.", *image_set.notes))
+
+
+def _load_path(path: Path, named: NamedSet | None, request: Request, home: Path) -> ImageSet:
+    path = path.resolve()
+    request = dataclasses.replace(request, where=str(path))
+    reader = named and named.benchmark.name
+    if path.is_dir():
+        source = catalog.read_tree(DiskFolder(path), named, request.classes)
+        stamp = stamp_of((file.path for file in source.files), reader, source.notes)
+        return cached(home, request, stamp, lambda: source)
+    # An archive is opened only if the cache is stale: merely listing a compressed tar is slow.
+    with contextlib.ExitStack() as stack:
+
+        def read() -> Source:
+            root = stack.enter_context(archives.open_archive(path))
+            return catalog.read_tree(root, named, request.classes)
+
+        return cached(home, request, stamp_of([str(path)], reader), read)
+
+
+def _load_tfds(name: str, named: NamedSet | None, request: Request, data_dir: Path) -> ImageSet:
+    benchmark = named.benchmark if named else None
+    folder, source = tfds.read(name, data_dir, benchmark, request.classes)
+    short = request.name if named else _short_name(name)
+    request = dataclasses.replace(request, name=short, where=str(folder))
+    stamp = stamp_of((file.path for file in source.files), source.benchmark)
+    return cached(locations.writable_home(data_dir), request, stamp, lambda: source)
+
+
+def _absolute(path: Path | str) -> Path:
+    # The shell leaves `~` alone after `--flag=`. Unlike pathlib, os.path accepts an unknown user.
+    return Path(os.path.abspath(os.path.expanduser(path)))  # noqa: PTH100, PTH111
+
+
+def _short_name(name: str) -> str:
+    return re.sub(r"[^\w-]+", "_", normalised(name))[:40].strip("_") or "images"

@@ -1,0 +1,1 @@
+"""One reader a format. Each turns a folder or an archive into a `Source`."""

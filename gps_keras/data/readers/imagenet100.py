@@ -1,0 +1,40 @@
+"""A hundred classes out of ImageNet's folders."""
+
+from collections.abc import Iterable
+
+from gps_keras.data.readers import class_folders
+from gps_keras.data.source import Benchmark, ClassFilter, Source
+from gps_keras.data.tree import Folder
+
+# The number of training images depends on the class list.
+BENCHMARK = Benchmark(
+    "imagenet100", 224, tasks=10, classes=100, min_train_images=100_000, test_images=5_000
+)
+
+
+def choose_classes(available: Iterable[str], wanted: ClassFilter) -> tuple[ClassFilter, list[str]]:
+    """The user's list, or else the first hundred WordNet ids in sorted order, with a note."""
+    names = sorted(set(available))
+    if wanted is not None or len(names) <= BENCHMARK.classes:
+        return wanted, []
+    first = names[: BENCHMARK.classes]
+    return frozenset(first), [
+        f"Took the first {len(first)} of {len(names):,} classes, {first[0]} to {first[-1]}; "
+        "--class_list chooses others."
+    ]
+
+
+def top_folder(root: Folder) -> Folder:
+    """Goes down to the splits, which ILSVRC's own layout keeps in ILSVRC/Data/CLS-LOC."""
+    for name in ("ILSVRC", "Data", "CLS-LOC"):
+        root = class_folders.unwrap(root)
+        root = next(iter(root.folders_named(name)), root)
+    return class_folders.unwrap(root)
+
+
+def read_folders(root: Folder, wanted: ClassFilter) -> Source:
+    root = top_folder(root)
+    train = root.folders_named(class_folders.TRAIN) or [root]
+    wanted, notes = choose_classes((x.name for x in class_folders.classes_in(train)), wanted)
+    test, more = class_folders.test_split(root, (class_folders.VALIDATION, class_folders.TEST))
+    return class_folders.from_splits(train, test, wanted, notes + more)

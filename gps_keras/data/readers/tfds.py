@@ -1,0 +1,136 @@
+"""Image classification sets from TensorFlow Datasets.
+
+TFDS only stores the encoded images; they are decoded by the same rule as any others.
+"""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gps_keras.data import locations
+from gps_keras.data.cache import locked
+from gps_keras.data.download import is_reachable
+from gps_keras.data.messages import reason, say
+from gps_keras.data.readers import imagenet100
+from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
+from gps_keras.data.tree import DiskFolder, normalised
+from gps_keras.errors import InputError
+
+_SUBFOLDER = "tensorflow_datasets"
+
+
+def prepared_in(name: str, data_dir: Path) -> Path | None:
+    """The TFDS data directory that already has `name`, found without importing TensorFlow."""
+    own = Path(os.environ.get("TFDS_DATA_DIR") or Path.home() / _SUBFOLDER)
+    # A name is `set`, `set/config` or either with `:version`.
+    stem, _, version = name.partition(":")
+    patterns = [f"{stem}/{config}{version or '*'}/dataset_info.json" for config in ("", "*/")]
+    for root in (data_dir, data_dir / _SUBFOLDER, _download_dir(data_dir), own):
+        for pattern in patterns:
+            if any("incomplete" not in path.parent.name for path in root.glob(pattern)):
+                return root
+    return None
+
+
+def read(
+    name: str, data_dir: Path, benchmark: Benchmark | None, wanted: ClassFilter
+) -> tuple[Path, Source]:
+    """Prepares the set if need be, and returns its folder and its contents."""
+    if not re.fullmatch(r"\w+(/\w[\w.=+-]*)?(:(\d+|\*)(\.(\d+|\*)){2})?", name):
+        raise InputError(
+            f"'{name}' is not a TFDS name. Write --dataset=tfds:NAME[/CONFIG][:VERSION], "
+            "as in tfds:cifar10."
+        )
+    import tensorflow_datasets as tfds
+
+    root = prepared_in(name, data_dir) or _download_dir(data_dir)
+    with _explained(name, "Check the name in the TFDS catalog"):
+        builder = tfds.builder(name, data_dir=root)
+    image_key, label_key = _keys(builder, name)
+    if not builder.is_prepared():
+        _prepare(builder, name, root)
+
+    names = [normalised(each) for each in builder.info.features[label_key].names]
+    notes: list[str] = []
+    if benchmark is imagenet100.BENCHMARK:
+        wanted, notes = imagenet100.choose_classes(names, wanted)
+    splits = builder.info.splits
+    if "train" not in splits:
+        raise InputError(f"tfds:{name} has no train split. Choose a data set that has one.")
+
+    def records(split: str) -> Iterator[tuple[bytes, int]]:
+        with _explained(name, f"Delete {builder.data_dir} to have it prepared again"):
+            skip = {image_key: tfds.decode.SkipDecoding()}
+            config = tfds.ReadConfig(try_autocache=False)
+            dataset = builder.as_dataset(split=split, decoders=skip, read_config=config)
+            pairs = dataset.map(lambda record: (record[image_key], record[label_key]))
+            for images, labels in pairs.batch(32).as_numpy_iterator():
+                yield from zip(images, labels, strict=True)
+
+    def samples() -> Iterator[Sample]:
+        # A test split whose labels are secret has -1 for each of them.
+        held_out = (split for split in ("test", "validation", "val") if split in splits)
+        test = next((x for x in held_out if next(records(x), (b"", -1))[1] >= 0), None)
+        for split in filter(None, ("train", test)):
+            for number, (image, label) in enumerate(records(split)):
+                if label >= 0 and (wanted is None or names[label] in wanted):
+                    origin = f"tfds:{name}, {split} image {number}"
+                    yield Sample(image, names[label], split == test, origin)
+
+    folder = Path(builder.data_dir)
+    return folder, Source(samples, DiskFolder(folder).files, benchmark=benchmark, notes=(*notes,))
+
+
+def _download_dir(data_dir: Path) -> Path:
+    return locations.writable_home(data_dir) / _SUBFOLDER
+
+
+def _keys(builder: Any, name: str) -> tuple[str, str]:
+    """The names of the image feature and of the class feature."""
+    import tensorflow_datasets as tfds
+
+    features = builder.info.features
+    features = dict(features.items()) if isinstance(features, tfds.features.FeaturesDict) else {}
+    preferred = [*(builder.info.supervised_keys or ()), "image", "label", *features]
+    keys = [
+        key
+        for kind in (tfds.features.Image, tfds.features.ClassLabel)
+        for key in [x for x in preferred if isinstance(features.get(str(x)), kind)][:1]
+    ]
+    if len(keys) < 2:
+        raise InputError(
+            f"tfds:{name} does not pair an image with one class label. "
+            "Choose an image classification data set."
+        )
+    return keys[0], keys[1]
+
+
+def _prepare(builder: Any, name: str, root: Path) -> None:
+    remedy = f"Prepare it elsewhere with `tfds build {name}` and copy its folder into {root}"
+    # TFDS waits and retries for minutes when there is no network.
+    urls = [url for url in builder.url_infos or () if url.startswith("http")]
+    if urls and not builder.MANUAL_DOWNLOAD_INSTRUCTIONS and not is_reachable(urls[0]):
+        raise InputError(f"Cannot download tfds:{name}: no answer from {urls[0]}.\n{remedy}.")
+    if builder.MANUAL_DOWNLOAD_INSTRUCTIONS:
+        remedy = f"Put the files that the TFDS catalog lists for it in {root}/downloads/manual"
+    root.mkdir(parents=True, exist_ok=True)
+    say(f"Preparing tfds:{name} in {root}...")
+    with (
+        locked(root / builder.name),
+        _explained(name, remedy),
+        contextlib.redirect_stdout(sys.stderr),
+    ):
+        builder.download_and_prepare()
+
+
+@contextlib.contextmanager
+def _explained(name: str, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # Each data set runs its own code, which can raise anything.
+        raise InputError(f"Cannot load tfds:{name}: {reason(error)}.\n{remedy}.") from error

@@ -1,0 +1,97 @@
+"""What a reader finds, before any of it is decoded."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gps_keras.data.tree import File
+
+ClassFilter = frozenset[str] | None
+
+
+class Sample(NamedTuple):
+    """One image: a file, encoded bytes, or uint8 pixels. `origin` names those that are no file."""
+
+    picture: File | bytes | np.ndarray
+    class_name: str
+    is_test: bool = False
+    origin: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Benchmark:
+    """One of the paper's data sets, and how to tell that all of it is there."""
+
+    name: str
+    image_size: int
+    tasks: int
+    classes: int
+    min_train_images: int
+    test_images: int
+
+    def is_complete(self, classes: int, train_images: int, test_images: int) -> bool:
+        return (
+            classes == self.classes
+            and train_images >= self.min_train_images
+            and test_images == self.test_images
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A data set as stored.
+
+    Attributes:
+        samples: Starts a pass over the images, in the order that is quickest to read.
+        files: Every file that the samples depend on. A change in one renews the cache.
+        count: The number of samples, if known before reading them.
+        class_names: The classes, if known before reading.
+        test_share: The share to hold out of a class that has no test images.
+    """
+
+    samples: Callable[[], Iterable[Sample]]
+    files: Sequence[File] = ()
+    count: int | None = None
+    class_names: Collection[str] | None = None
+    test_share: float = 0.2
+    benchmark: Benchmark | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of_files(
+        cls,
+        samples: Iterable[Sample],
+        indexes: Iterable[File] = (),
+        notes: Iterable[str] = (),
+        benchmark: Benchmark | None = None,
+    ) -> "Source":
+        """A source of image files, with the `indexes` from which their labels came."""
+        pairs = [(each.picture, each) for each in samples if isinstance(each.picture, File)]
+        pairs.sort(key=lambda pair: pair[0].position)
+        ordered = [sample for _, sample in pairs]
+        return cls(
+            samples=lambda: ordered,
+            files=[*indexes, *(file for file, _ in pairs)],
+            count=len(ordered),
+            class_names={sample.class_name for sample in ordered},
+            benchmark=benchmark,
+            notes=tuple(notes),
+        )
+
+
+def stamp_of(paths: Iterable[str], *extra: object) -> str:
+    """A hash that changes when one of the files is added, removed, renamed or written to."""
+    digest = hashlib.sha256(ascii(extra).encode())
+    for path in paths:
+        try:
+            status = Path(path).stat()
+            # ctime catches a copy that kept the size and the modification time.
+            state = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        except OSError:
+            state = None
+        digest.update(ascii((path, state)).encode())
+    return digest.hexdigest()
