@@ -1,17 +1,19 @@
 """Zip and tar archives as folders. Nothing is unpacked, so no entry can write anywhere."""
 
+import bz2
 import contextlib
+import gzip
 import lzma
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from gps_keras.data.images import has_image_suffix
 from gps_keras.data.messages import reason
-from gps_keras.data.tree import File, Folder, is_junk
+from gps_keras.data.tree import DiskFile, File, Folder, is_junk
 from gps_keras.errors import InputError
 
 SUFFIX = r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))"
@@ -21,6 +23,11 @@ READ_ERRORS = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.err
 ALWAYS_ALLOWED_BYTES = 4 * 10**9
 MAX_EXPANSION = 200
 
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _ENCRYPTED_FLAG = 0x1
 _UTF8_FLAG = 0x800
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
@@ -71,7 +78,7 @@ def open_archive(path: Path) -> Iterator[Folder]:
         try:
             # Tar comes first because a tar that ends with a zip inside also passes for a zip.
             if tarfile.is_tarfile(path):
-                members = _tar_members(path, stack.enter_context(tarfile.open(path)))
+                members = _tar_members(path, stack)
             elif zipfile.is_zipfile(path):
                 members = _zip_members(path, stack.enter_context(zipfile.ZipFile(path)))
             else:
@@ -103,12 +110,20 @@ def _zip_members(path: Path, archive: zipfile.ZipFile) -> Iterator[tuple[str, Fi
         yield name, None if name.endswith("/") else _ZipMember(f"{path}/{name}", archive, info)
 
 
-def _tar_members(path: Path, tar: tarfile.TarFile) -> Iterator[tuple[str, File | None]]:
+def _tar_members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str, File | None]]:
+    head = DiskFile(str(path)).head()
+    opener = next((x for mark, x in _DECOMPRESSORS.items() if head.startswith(mark)), open)
+    stream = stack.enter_context(opener(path, "rb"))
+    tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))  # noqa: SIM115
     for member in tar:
         if member.isdir():
             yield member.name, None
         elif member.isfile() or member.islnk() or member.issym():
             yield member.name, _TarMember(f"{path}/{member.name}", tar, member)
+    # tarfile takes a cut or a damaged header for the end. The real end is padded with zeros, and
+    # reading them also makes the decompressor verify its checksum.
+    if set(stream.read(1 << 22)) != {0}:
+        raise tarfile.ReadError("it is cut short or damaged")
 
 
 def _as_folder(path: Path, members: Iterator[tuple[str, File | None]]) -> Folder:

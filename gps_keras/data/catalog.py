@@ -13,6 +13,7 @@ from gps_keras.data.readers import (
     tiny_imagenet,
 )
 from gps_keras.data.source import Benchmark, ClassFilter, Source
+from gps_keras.data.text import WNID
 from gps_keras.data.tree import Folder
 
 Reader = Callable[[Folder, ClassFilter], Source]
@@ -46,23 +47,21 @@ class NamedSet:
             if self.recognises(folder):
                 return True
             train = class_folders.classes_in(folder.folders_named(class_folders.TRAIN))
-            return self.fits_classes({each.name for each in train})
+            return self._fits_classes({each.name for each in train})
         if any(map(self.recognises, folder.unwrappings())):
             return True
         top = imagenet100.top_folder(folder)
-        return bool(top.folders_named(f"{class_folders.TRAIN}|{_WNID}")) or self.fits_classes(
+        return bool(top.folders_named(f"{class_folders.TRAIN}|{WNID}")) or self._fits_classes(
             {each.name for each in top.folders}
         )
 
-    def fits_classes(self, names: set[str]) -> bool:
+    def _fits_classes(self, names: set[str]) -> bool:
         if self.benchmark is cifar100.BENCHMARK:
             return {"apple", "aquarium_fish"} <= names
         return len(names) in (self.benchmark.classes, 1000) and all(
-            re.fullmatch(_WNID, name) for name in names
+            re.fullmatch(WNID, name) for name in names
         )
 
-
-_WNID = r"n\d{8}"
 
 NAMED_SETS = (
     NamedSet(

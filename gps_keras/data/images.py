@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import stat
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -48,15 +49,19 @@ def find_images(paths: Sequence[Path]) -> list[Path]:
     """Keeps files as given, and replaces each folder with the images below it, sorted."""
     found = []
     for path in map(Path, paths):
-        if path.is_dir():
+        try:
+            is_folder = stat.S_ISDIR(path.stat().st_mode)
+        except OSError as error:
+            raise InputError(
+                f"Cannot find {path}: {reason(error)}. Give image files or folders of them."
+            ) from error
+        if is_folder:
             images = [Path(file.path) for file in DiskFolder(path).walk() if is_image(file)]
             if not images:
                 raise InputError(f"There are no images in {path}. Give a folder that has some.")
             found += images
-        elif path.exists():
-            found.append(path)
         else:
-            raise InputError(f"{path} does not exist. Give image files or folders of them.")
+            found.append(path)
     return found
 
 

@@ -124,7 +124,7 @@ def _load_path(path: Path, named: NamedSet | None, request: Request, home: Path)
 def _load_tfds(name: str, named: NamedSet | None, request: Request, data_dir: Path) -> ImageSet:
     benchmark = named.benchmark if named else None
     folder, source = tfds.read(name, data_dir, benchmark, request.classes)
-    short = request.name if named else _short_name(name)
+    short = request.name if named else _short_name(name.partition(":")[0])
     request = dataclasses.replace(request, name=short, where=str(folder))
     stamp = stamp_of((file.path for file in source.files), source.benchmark)
     return cached(locations.writable_home(data_dir), request, stamp, lambda: source)

@@ -35,7 +35,9 @@ def some(names: Iterable[str], most: int = 5) -> str:
     """Quotes the first few names and counts the rest."""
     ordered = sorted(names)
     rest = f" and {len(ordered) - most:,} more" if len(ordered) > most else ""
-    return ", ".join(f"'{name}'" for name in ordered[:most]) + rest
+    quoted = ", ".join(f"'{name}'" for name in ordered[:most])
+    # A file name that is not valid UTF-8 could not be printed as it is.
+    return quoted.encode(errors="backslashreplace").decode() + rest
 
 
 def counted(number: int, noun: str) -> str:

@@ -44,9 +44,13 @@ def _text(value: Any) -> Any:
     return value.decode("utf-8") if isinstance(value, bytes) else value
 
 
-def _buffered_array(*arguments: Any) -> _Array:
+def _buffered_array(
+    data: bytes, dtype: _Dtype, shape: tuple[int, ...], order: str, axes: Any = None
+) -> _Array:
     array = _Array()
-    array.value = _from_buffer(*arguments)
+    array.value = _from_buffer(data, dtype, shape, "C" if axes else order)
+    if axes:
+        array.value = array.value.transpose(axes)
     return array
 
 
@@ -59,6 +63,9 @@ _STAND_INS = {
     # How Python 3 writes bytes in the protocols that Python 2 reads.
     "_codecs.encode": lambda text, _encoding: text.encode("latin-1"),
     "collections.OrderedDict": dict,
+    "collections.defaultdict": lambda _factory: {},
+    "builtins.list": list,
+    "__builtin__.list": list,
 }
 
 

@@ -11,6 +11,7 @@ from gps_keras.data.messages import reason
 from gps_keras.data.tree import File, normalised
 from gps_keras.errors import InputError
 
+WNID = r"n\d{8}"
 _MAX_BYTES = 10**8
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKED_ENCODINGS = {
@@ -39,15 +40,17 @@ def read_names(file: File) -> frozenset[str]:
     """A list of class names, one a line. Words after a WordNet id are its description."""
     names = set()
     for _, line in read_lines(file):
-        wnid = re.match(r'"?(n\d{8})\b(?![-.])', line)
-        names.add(wnid[1] if wnid else re.sub(r'^"(.*)"$', r"\1", line))
+        if re.match(rf"\W*{WNID}\b(?![-.])", line):
+            names.update(re.findall(WNID, line))
+        else:
+            names.add(re.sub(r'^"(.*)"$', r"\1", line))
     if not names:
         raise InputError(f"{file.path} names no classes. Write one class name a line.")
     return frozenset(names)
 
 
 def read_labels(file: File) -> dict[str, str]:
-    """Maps the file names in a table's first column to the classes in its second.
+    """Maps file names to classes, from a table whose first two columns hold them.
 
     Lines before the first that names an image, such as a header, are passed over.
     """
@@ -59,6 +62,8 @@ def read_labels(file: File) -> dict[str, str]:
         except csv.Error:
             row = [line]
         name, label = [*(cell.strip() for cell in row), ""][:2]
+        if has_image_suffix(label) and not has_image_suffix(name):
+            name, label = label, name
         if not (name or label) or not (labels or has_image_suffix(name)):
             continue
         if not (label and has_image_suffix(name)):

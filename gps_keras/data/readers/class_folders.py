@@ -73,7 +73,7 @@ def from_splits(
         raise InputError(f"{train[0].path} has no class folders. {_LAYOUT}")
     samples: list[Sample] = []
     passed_over: list[File] = []
-    empty = []
+    empty, nested = [], set()
     for is_test, splits in ((False, train), (True, test)):
         passed_over += [file for split in splits for file in split.files if is_image(file)]
         for folder in classes_in(splits):
@@ -84,10 +84,12 @@ def from_splits(
             for file in folder.walk():
                 if is_image(file):
                     samples.append(Sample(file, folder.name, is_test))
-                elif not file.name.endswith("_boxes.txt"):
+                else:
                     passed_over.append(file)
             if len(samples) == before and not is_test:
                 empty.append(folder.path)
+            if any(map(_has_images, folder.folders)):
+                nested.add(folder.name)
     if empty:
         raise InputError(
             f"The class folder {some(empty)} is empty: it holds no images. "
@@ -95,12 +97,14 @@ def from_splits(
         )
     trained = {sample.class_name for sample in samples if not sample.is_test}
     refuse_test_only({sample.class_name for sample in samples} - trained)
+    notes = list(notes)
+    if nested:
+        notes.append(f"Images in sub-folders count for the class above them: {some(nested)}.")
     if passed_over:
-        notes = [
-            *notes,
+        notes.append(
             f"Passed over {counted(len(passed_over), 'file')} (not images, or in no class "
-            f"folder): {some((file.name for file in passed_over), most=2)}.",
-        ]
+            f"folder): {some((file.name for file in passed_over), most=2)}."
+        )
     return Source.of_files(samples, notes=notes)
 
 

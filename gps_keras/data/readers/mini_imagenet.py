@@ -13,7 +13,7 @@ from gps_keras.data.messages import counted, reason
 from gps_keras.data.pickles import read_pickle
 from gps_keras.data.readers import class_folders
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
-from gps_keras.data.text import read_labels
+from gps_keras.data.text import WNID, read_labels
 from gps_keras.data.tree import File, Folder, MissingFile, normalised
 from gps_keras.errors import InputError
 
@@ -30,7 +30,7 @@ def recognises(folder: Folder) -> bool:
         return True
     # Many other data sets have a train.csv and an images/, but not these file names.
     return bool(folder.files_named(_TABLES)) and any(
-        images.files_named(r"n\d{8}_?\d+\.\w+") for images in folder.folders_named("images")
+        images.files_named(rf"{WNID}_?\d+\.\w+") for images in folder.folders_named("images")
     )
 
 

@@ -47,12 +47,17 @@ def read(
         )
     import tensorflow_datasets as tfds
 
-    root = prepared_in(name, data_dir) or _download_dir(data_dir)
+    root = _download_dir(data_dir)
     with _explained(name, "Check the name in the TFDS catalog"):
-        builder = tfds.builder(name, data_dir=root)
+        builder = tfds.builder(name, data_dir=prepared_in(name, data_dir) or root)
+        if not builder.is_prepared():
+            # What was found may be another version, in a folder that cannot be written.
+            builder = tfds.builder(name, data_dir=root)
     image_key, label_key = _keys(builder, name)
     if not builder.is_prepared():
         _prepare(builder, name, root)
+        # If another process did the work, this builder has not seen the splits.
+        builder = tfds.builder(name, data_dir=root)
 
     names = [normalised(each) for each in builder.info.features[label_key].names]
     notes: list[str] = []
@@ -110,6 +115,8 @@ def _keys(builder: Any, name: str) -> tuple[str, str]:
 
 
 def _prepare(builder: Any, name: str, root: Path) -> None:
+    import tensorflow_datasets as tfds
+
     remedy = f"Prepare it elsewhere with `tfds build {name}` and copy its folder into {root}"
     # TFDS waits and retries for minutes when there is no network.
     urls = [url for url in builder.url_infos or () if url.startswith("http")]
@@ -124,7 +131,8 @@ def _prepare(builder: Any, name: str, root: Path) -> None:
         _explained(name, remedy),
         contextlib.redirect_stdout(sys.stderr),
     ):
-        builder.download_and_prepare()
+        config = tfds.download.DownloadConfig(try_download_gcs=False)
+        builder.download_and_prepare(download_config=config)
 
 
 @contextlib.contextmanager

@@ -45,7 +45,7 @@ def read(root: Folder, wanted: ClassFilter) -> Source:
     if not val.files_named(_ANNOTATIONS) and not val.folders_named("images"):
         # A common preparation step sorts `val` into class folders.
         sorted_val = class_folders.from_splits(splits, [val], classes)
-        return Source.of_files(sorted_val.samples(), [wnids], sorted_val.notes)
+        return Source.of_files(sorted_val.samples(), [wnids])
 
     train = class_folders.from_splits(splits, [], classes)
     annotations = _required(val, _ANNOTATIONS)
@@ -56,7 +56,7 @@ def read(root: Folder, wanted: ClassFilter) -> Source:
         for name, wnid in labels.items()
         if wnid in classes
     ]
-    notes = list(train.notes)
+    notes = []
     if unlisted := (in_train | set(labels.values())) - listed:
         notes.append(f"Not in wnids.txt, so left out: {some(unlisted)}.")
     if unlabelled := images.keys() - labels.keys():
