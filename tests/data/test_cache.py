@@ -89,9 +89,11 @@ def test_a_full_disk(folder, monkeypatch):
 
 
 def test_processes_share_one_decoding_and_need_no_tensorflow(folder):
-    # The pause holds the first process in mid-build until the others have arrived.
+    # The package's root, which imports Keras, is made but not run. The pause holds the first
+    # process in mid-build until the other has arrived.
     script = f"""
-import sys, time
+import importlib.util, sys, time
+sys.modules["gps_keras"] = importlib.util.module_from_spec(importlib.util.find_spec("gps_keras"))
 from gps_keras.data import building, load_dataset
 build = building.build
 building.build = lambda *arguments: time.sleep(0.5) or build(*arguments)
