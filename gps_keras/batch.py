@@ -1,0 +1,30 @@
+"""Labelled network inputs, as they travel through a training step."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+
+class Batch(NamedTuple):
+    """Float images (N, H, W, C), int64 labels (N,) and, if some rows are padding, a mask (N,).
+
+    XLA compiles once for each shape, so there a batch keeps its full size and marks its real
+    rows. Elsewhere the padding is cut off, and costs nothing.
+    """
+
+    images: tf.Tensor
+    labels: tf.Tensor
+    mask: tf.Tensor | None = None
+
+    def real_rows(self) -> tf.Tensor:
+        """The mask, also for a batch with no padding."""
+        return tf.ones_like(self.labels, tf.bool) if self.mask is None else self.mask
+
+    def join(self, other: "Batch") -> "Batch":
+        """This batch's rows, then the other's."""
+        padded = self.mask is not None or other.mask is not None
+        return Batch(
+            tf.concat([self.images, other.images], 0),
+            tf.concat([self.labels, other.labels], 0),
+            tf.concat([self.real_rows(), other.real_rows()], 0) if padded else None,
+        )

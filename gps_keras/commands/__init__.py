@@ -1,0 +1,19 @@
+"""What the commands share. Nothing here imports TensorFlow until it is asked to."""
+
+import sys
+from pathlib import Path
+
+COMMANDS = {
+    "main": "Learn a data set task by task, and write a run folder.",
+    "predict": "Label images with a finished run.",
+}
+
+
+def started_as_command() -> bool:
+    """Whether this process is `gps-keras` or `python -m gps_keras.<command>`."""
+    program = sys.argv[0] if sys.argv else ""
+    if program != "-m":
+        return Path(program).stem == "gps-keras"
+    # While Python looks for the module, only the original arguments name it.
+    module = sys.orig_argv[-len(sys.argv)].removeprefix("-m")
+    return module in {f"gps_keras.{command}" for command in COMMANDS}

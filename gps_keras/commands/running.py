@@ -1,0 +1,82 @@
+"""Parsing a command's flags, and ending it with the right words and status."""
+
+import difflib
+import io
+import os
+import signal
+import sys
+import textwrap
+from collections.abc import Callable, Sequence
+
+from absl import flags
+
+from gps_keras.errors import InputError, RunError
+
+
+def run_command(
+    argv: Sequence[str], usage: str, values: flags.FlagValues, body: Callable[[list[str]], None]
+) -> int:
+    """Parses `argv` into `values`, calls `body` with the other arguments, returns the status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        if {"-h", "-help", "--help", "--helpfull", "--helpshort"} & set(argv[1:]):
+            print(_help(usage, values))
+        else:
+            body(_parse(argv, values))
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except RunError as error:
+        print(error, file=sys.stderr)
+        return error.status
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        # Python would try the pipe once more on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parse(argv: Sequence[str], values: flags.FlagValues) -> list[str]:
+    try:
+        return values([argv[0], *_expand_flag_files(argv[1:], values)])[1:]
+    except flags.UnrecognizedFlagError as error:
+        close = difflib.get_close_matches(error.flagname, list(values), n=1)
+        remedy = f"Did you mean --{close[0]}?" if close else "See --help."
+        raise InputError(f"There is no flag {'--' + error.flagname!r}. {remedy}") from None
+    except flags.Error as error:
+        raise InputError(f"{str(error).removeprefix('ERROR:: ')}. See --help.") from None
+
+
+def _expand_flag_files(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
+    try:
+        lines = values.read_flags_from_files(list(arguments))
+        if any("\0" in line for line in lines):
+            raise UnicodeError
+    except UnicodeError:
+        raise InputError("A --flagfile is not UTF-8 text. Save it as UTF-8.") from None
+    # absl leaves a byte-order mark in place, so that a first comment survives as an argument.
+    return [
+        line.lstrip("\ufeff")
+        for line in lines
+        if line != "\ufeff" and not line.startswith(("\ufeff#", "\ufeff//"))
+    ]
+
+
+def _help(usage: str, values: flags.FlagValues) -> str:
+    entries = [(name, values[name].help) for name in values]
+    entries.append(("flagfile", "Read flags from this file, one a line. Later flags win."))
+    lines = [usage.strip(), ""]
+    for name, text in entries:
+        lines += textwrap.wrap(
+            text or "", 96, initial_indent=f"  --{name:<22}", subsequent_indent=" " * 26
+        )
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Measuring what a learner knows after each task."""

@@ -1,0 +1,24 @@
+"""Summaries of an accuracy matrix, whose row i holds each task's accuracy after task i."""
+
+import statistics
+from collections.abc import Sequence
+
+Matrix = Sequence[Sequence[float | None]]
+"""Fractions, with None for a task that had not been seen."""
+
+
+def average_end_accuracy(matrix: Matrix) -> float:
+    """The mean of the last row over the tasks seen."""
+    return statistics.fmean(value for value in matrix[-1] if value is not None)
+
+
+def forgetting(matrix: Matrix) -> float:
+    """How far each task seen is below its best, on average.
+
+    As in the reference code, the last task and the last row count, so it is never negative.
+    """
+    return statistics.fmean(
+        max(value for value in column if value is not None) - column[-1]
+        for column in zip(*matrix, strict=True)
+        if column[-1] is not None
+    )

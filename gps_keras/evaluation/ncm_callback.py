@@ -1,0 +1,73 @@
+"""The Keras callback that tests a learner after each task."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.errors import InputError
+from gps_keras.evaluation import metrics
+
+TestSet = tf.data.Dataset | tuple[np.ndarray, np.ndarray]
+
+
+class NCMCallback(keras.callbacks.Callback):
+    """Rebuilds the prototypes from the memory after each task, and tests every task so far.
+
+    One call of `fit` is one task. The logs get `average_end_accuracy`, `forgetting`, and
+    `accuracy_task_1` onwards (NaN for tasks still to come), where TensorBoard and CSVLogger find
+    them. A learner with another read-out than the nearest class mean is tested with its own.
+
+    Args:
+        test_sets: For each task in order, a data set of (images, labels) or a pair of arrays.
+        accuracy_matrix: The rows of tasks that were learnt earlier, when resuming.
+
+    Attributes:
+        accuracy_matrix: Row i holds each task's accuracy after task i, None for those not seen.
+    """
+
+    adds_logs = True
+
+    def __init__(self, test_sets: Sequence[TestSet], accuracy_matrix: metrics.Matrix = ()) -> None:
+        super().__init__()
+        if isinstance(test_sets, tf.data.Dataset) or not len(test_sets):
+            raise InputError("test_sets must be a list with one test set for each task.")
+        self.test_sets = list(test_sets)
+        self.accuracy_matrix = [list(row) for row in accuracy_matrix]
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._task = len(self.accuracy_matrix)
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        self.model.update_readout()
+        row = [
+            self._accuracy(test_set) if task <= self._task else None
+            for task, test_set in enumerate(self.test_sets)
+        ]
+        self.accuracy_matrix[self._task :] = [row]
+        if logs is not None:
+            logs["average_end_accuracy"] = metrics.average_end_accuracy(self.accuracy_matrix)
+            logs["forgetting"] = metrics.forgetting(self.accuracy_matrix)
+            # CSVLogger fixes its columns at the first row, so later tasks need theirs already.
+            for task, accuracy in enumerate(row, 1):
+                logs[f"accuracy_task_{task}"] = math.nan if accuracy is None else accuracy
+
+    def _accuracy(self, test_set: TestSet) -> float:
+        correct = total = 0
+        for images, labels in self._batches(test_set):
+            guesses = self.model.predict_on_batch(images).argmax(1)
+            correct += int(np.sum(guesses == np.reshape(labels, len(guesses))))
+            total += len(guesses)
+        if not total:
+            raise InputError("A test set is empty. Give each task at least one test image.")
+        return correct / total
+
+    def _batches(self, test_set: TestSet) -> Iterable[tuple[Any, Any]]:
+        size = self.model.inference_batch_size
+        if isinstance(test_set, tf.data.Dataset):
+            return test_set.batch(size) if test_set.element_spec[0].shape.rank == 3 else test_set
+        images, labels = test_set
+        return ((images[i : i + size], labels[i : i + size]) for i in range(0, len(labels), size))

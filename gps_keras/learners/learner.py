@@ -1,0 +1,276 @@
+"""What every learner shares: the step, the read-out, the class names and saving."""
+
+import abc
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.batch import Batch
+from gps_keras.draws import Draws
+from gps_keras.errors import InputError, require_count, require_version
+from gps_keras.learners.stream_checks import StreamGuard
+from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.features import embedding
+from gps_keras.networks.normalization import statistics_from
+from gps_keras.networks.readouts import Readout
+from gps_keras.serving.classifier import Classifier, resize
+from gps_keras.serving.litert import export_litert
+from gps_keras.serving.saved_model import export_saved_model
+
+FORMAT_VERSION = 1
+
+_EXPORTERS = {"tf_saved_model": export_saved_model, "litert": export_litert}
+_PIXELS_PER_INFERENCE_BATCH = 2**17
+
+
+class Learner(keras.Model, abc.ABC):
+    """A classifier that sees each batch once. A subclass says how it `learn`s from one.
+
+    `fit` takes batches of (images, labels): full-size images with values from 0 to 255, and
+    whole-number labels from 0. Calling the model gives a score for each class, highest best.
+
+    Args:
+        encoder: Maps float images from 0 to 1 to a vector or a map, or to a list of them that
+            ends on the deepest.
+        memory: Where exemplars are kept.
+        readout: Turns the encoder's outputs into scores, after being fitted on the memory.
+        replay_batch_size: The most replay images in a step.
+        class_names: A name for each label. A label past the end is named by its number.
+        seed: Decides every random draw.
+    """
+
+    def __init__(
+        self,
+        encoder: keras.Layer,
+        memory: ReservoirBuffer,
+        readout: Readout,
+        *,
+        replay_batch_size: int,
+        class_names: Iterable[str] = (),
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.encoder = encoder
+        self.memory = memory
+        self.readout = readout
+        self.replay_batch_size = require_count("replay_batch_size", replay_batch_size)
+        self.seed = require_count("seed", seed, 0)
+        self._names = tuple(map(str, class_names))
+        if len(set(self._names)) < len(self._names):
+            raise InputError("class_names must differ from each other.")
+
+        outputs = tf.nest.flatten(encoder(tf.zeros([1, *memory.codec.input_shape]), training=False))
+        self.output_shapes = tuple(tuple(output.shape) for output in outputs)
+        self.feature_size = embedding(outputs[-1]).shape[-1]
+        self.steps, self._seen_by_readout = (
+            self.add_weight(
+                name=name, shape=(), dtype="int64", initializer="zeros", trainable=False
+            )
+            for name in ("steps", "seen_by_readout")
+        )
+        self._mean_loss = keras.metrics.Mean("loss")
+        self._accuracy = keras.metrics.Mean("accuracy")
+        self._guard = StreamGuard(memory.codec.image_shape)
+        self._exemplar_features = tf.function(
+            lambda slots: self._readout_features(self.memory.read(slots)),
+            input_signature=[tf.TensorSpec([None], tf.int32)],
+            autograph=False,
+        )
+        self.built = True
+
+    @abc.abstractmethod
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        """Updates the weights from one stream batch, which the memory has not seen yet."""
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        images, labels = self._guard.unpack(data)
+        if not self.optimizer.built:
+            self.optimizer.build(self.trainable_variables)
+
+        def step() -> None:
+            draws = Draws(self.seed, self.steps.value)
+            pixels = tf.cast(tf.round(images), tf.uint8) if images.dtype.is_floating else images
+            pixels = tf.cast(pixels, tf.uint8)
+            self.learn(Batch(self.memory.codec.view(pixels), labels), draws)
+            self.memory.add(pixels, labels, draws)
+            self.steps.assign_add(1)
+
+        accepted = self._guard.accepts(images, labels, self.max_classes)
+        tf.cond(accepted, step, lambda: None)
+        return {"loss": tf.where(accepted, self._mean_loss.result(), math.nan)}
+
+    def replay(self, draws: Draws) -> Batch:
+        """Draws a replay batch from the memory, which may be empty."""
+        return self.memory.sample(self.replay_batch_size, draws, padded=bool(self.jit_compile))
+
+    def encode(self, batch: Batch) -> list[tf.Tensor]:
+        """One training-mode pass of the encoder, whose statistics leave out any padding."""
+        with statistics_from(self.encoder, batch.mask):
+            return tf.nest.flatten(self.encoder(batch.images, training=True))
+
+    def descend(self, loss: tf.Tensor, tape: tf.GradientTape) -> None:
+        """Takes one optimiser step on `loss` and on the encoder's own penalties, and logs it."""
+        with tape:
+            total = self.optimizer.scale_loss(sum(self.encoder.losses, loss))
+        variables = self.trainable_variables
+        self.optimizer.apply(tape.gradient(total, variables), variables)
+        self._mean_loss.update_state(loss)
+
+    def call(self, images: tf.Tensor) -> tf.Tensor:
+        return self.readout(self._features(images))
+
+    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
+        images, labels, _ = keras.utils.unpack_x_y_sample_weight(data)
+        labels = tf.reshape(tf.cast(labels, tf.int64), [-1])
+        self._accuracy.update_state(tf.cast(tf.argmax(self(images), 1) == labels, tf.float32))
+        return {"accuracy": self._accuracy.result()}
+
+    @property
+    def metrics(self) -> list[keras.Metric]:
+        return [self._mean_loss, self._accuracy]
+
+    @property
+    def max_classes(self) -> int | None:
+        """Labels must be below this, if the learner keeps something for each class."""
+        return self.memory.max_classes
+
+    @property
+    def extra_state_bytes(self) -> int:
+        """What the method keeps besides the memory, one network and its optimiser."""
+        return 0
+
+    @property
+    def inference_batch_size(self) -> int:
+        height, width, _ = self.memory.codec.input_shape
+        return max(4, _PIXELS_PER_INFERENCE_BATCH // (height * width))
+
+    @property
+    def class_names(self) -> list[str]:
+        """The name of each column of the scores."""
+        labels = range(len(self._names), int(self.memory.labels.numpy().max()) + 1)
+        return [*self._names, *map(str, labels)]
+
+    def add_classes(self, names: Iterable[str]) -> list[int]:
+        """Returns a label for each name: the one it has, or else the next free one."""
+        labels = {name: label for label, name in enumerate(self.class_names)}
+        wanted = [labels.setdefault(str(name), len(labels)) for name in names]
+        self._names = tuple(labels)
+        return wanted
+
+    def with_max_classes(self, count: int) -> Self:
+        """A copy, compiled alike and with all that was learnt, that has room for `count` classes."""
+        config = self.get_config()
+        config["memory"]["config"]["max_classes"] = require_count(
+            "count", count, self.max_classes or 1
+        )
+        if self.max_classes is None:
+            del config["memory"]["config"]["max_classes"]
+        copy = self.from_config(config)
+        pairs = list(zip(self.weights, copy.weights, strict=True))
+        if self.compiled:
+            copy.compile_from_config(self.get_compile_config())
+            pairs += zip(self.optimizer.variables, copy.optimizer.variables, strict=False)
+        for old, new in pairs:
+            value = np.array(new.numpy())
+            value[tuple(map(slice, old.shape))] = old.numpy()
+            new.assign(value)
+        copy._seen_by_readout.assign(0)
+        return copy
+
+    def update_readout(self) -> None:
+        """Fits the read-out on the memory, unless nothing was learnt since it was last fitted."""
+        count, classes = self.memory.exemplars, len(self.class_names)
+        if count == 0:
+            raise InputError("This learner has seen no images yet. Call fit first.")
+        seen = self.memory.seen.numpy()
+        if self._seen_by_readout.numpy() == seen and len(self.readout.bias.numpy()) == classes:
+            return
+        size = self.inference_batch_size
+        features = np.concatenate(
+            [
+                self._exemplar_features(tf.range(i, min(i + size, count)))
+                for i in range(0, count, size)
+            ],
+            axis=1,
+        )
+        labels = np.tile(self.memory.labels.numpy()[:count], len(features))
+        self.readout.fit(features.reshape(len(labels), -1), labels, classes)
+        self._seen_by_readout.assign(seen)
+
+    def fit(self, *args: Any, callbacks: Any = None, **kwargs: Any) -> keras.callbacks.History:
+        """As `keras.Model.fit`, and leaves the read-out fitted."""
+        if isinstance(callbacks, keras.callbacks.CallbackList):
+            callbacks = callbacks.callbacks
+        # Loggers can only see the figures of callbacks that ran before them.
+        ordered = sorted(
+            tf.nest.flatten(callbacks or []), key=lambda c: not hasattr(c, "adds_logs")
+        )
+        history = super().fit(*args, callbacks=[self._guard, *ordered], **kwargs)
+        if self.memory.exemplars:
+            self.update_readout()
+        return history
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        self.update_readout()
+        return super().evaluate(*args, **kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        self.update_readout()
+        return super().predict(*args, **kwargs)
+
+    def export(
+        self, filepath: str | os.PathLike[str], format: str = "tf_saved_model", verbose: Any = None
+    ) -> None:
+        """Writes the classifier alone, with no stored images, as "tf_saved_model" or "litert"."""
+        if format not in _EXPORTERS:
+            raise InputError(f"format must be one of {', '.join(_EXPORTERS)}, but is {format!r}.")
+        self.update_readout()
+        kernel, bias = self.readout.kernel.numpy(), self.readout.bias.numpy()
+        classifier = Classifier(
+            scores=lambda images: self._features(images) @ kernel + bias,
+            variables=[variable.value for variable in self.encoder.variables],
+            class_names=self.class_names,
+            image_shape=self.memory.codec.image_shape,
+        )
+        _EXPORTERS[format](classifier, Path(filepath))
+        if verbose:
+            print(f"Exported to {filepath}")
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            "encoder": keras.saving.serialize_keras_object(self.encoder),
+            "memory": keras.saving.serialize_keras_object(self.memory),
+            "readout": keras.saving.serialize_keras_object(self.readout),
+            "replay_batch_size": self.replay_batch_size,
+            "class_names": list(self._names),
+            "seed": self.seed,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        config = dict(config)
+        require_version("The saved learner", config.pop("format_version", None), FORMAT_VERSION)
+        for part in ("encoder", "memory", "readout"):
+            config[part] = keras.saving.deserialize_keras_object(config[part], custom_objects)
+        return cls(**config)
+
+    def _features(self, images: tf.Tensor) -> tf.Tensor:
+        codec = self.memory.codec
+        views = self._readout_features(codec.view(resize(images, codec.image_shape)))
+        return sum(views[1:], views[0]) / len(views)
+
+    def _readout_features(self, inputs: tf.Tensor) -> Sequence[tf.Tensor]:
+        views = [inputs, tf.reverse(inputs, [2])] if self.readout.mirrors else [inputs]
+        return [
+            self.readout.features(tf.nest.flatten(self.encoder(view, training=False)))
+            for view in views
+        ]

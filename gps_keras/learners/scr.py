@@ -1,0 +1,79 @@
+"""Supervised Contrastive Replay (Mai et al., 2021), which with a GPS memory is the GPS method."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from gps_keras.batch import Batch
+from gps_keras.draws import Draws
+from gps_keras.learners.learner import Learner
+from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.augmentation import Augmentation
+from gps_keras.networks.features import embedding
+from gps_keras.networks.heads import projection_head
+from gps_keras.networks.losses import supcon_loss
+from gps_keras.networks.readouts import NCMReadout, Readout
+from gps_keras.networks.resnet import reduced_resnet18
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class SCR(Learner):
+    """Learns by the supervised contrastive loss, and classifies by the nearest class mean.
+
+    A step joins the stream batch with replay, and passes it through the encoder twice: as it is
+    and augmented. As in the reference, nothing is learnt while there is nothing to replay.
+
+    Args:
+        encoder: Any Keras model or layer, as in `Learner`. None is the reduced ResNet-18.
+        memory: With `factor=1` the method is SCR; with more, it is GPS.
+        replay_batch_size: The most replay images (mosaics, for GPS) in a step.
+        temperature: Of the loss.
+        readout: In place of the nearest class mean.
+        seed: Decides the weights that the learner creates, and every draw.
+
+    Example:
+        >>> learner = SCR(memory=ReservoirBuffer(100, (32, 32, 3), factor=2))
+        >>> learner.compile(optimizer=keras.optimizers.SGD(0.1))
+    """
+
+    def __init__(
+        self,
+        encoder: keras.Layer | None = None,
+        *,
+        memory: ReservoirBuffer,
+        replay_batch_size: int = 100,
+        temperature: float = 0.07,
+        readout: Readout | None = None,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            reduced_resnet18(memory.codec.input_shape, seed) if encoder is None else encoder,
+            memory,
+            readout or NCMReadout(),
+            replay_batch_size=replay_batch_size,
+            seed=seed,
+            **kwargs,
+        )
+        self.temperature = temperature
+        self.projection = projection_head(self.feature_size, seed)
+        self.augment = Augmentation()
+
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        replay = self.replay(draws)
+
+        def update() -> None:
+            plain = stream.join(replay)
+            augmented = plain._replace(images=self.augment(plain.images, draws))
+            both = plain.join(augmented)
+            with tf.GradientTape() as tape:
+                features = [embedding(self.encode(view)[-1]) for view in (plain, augmented)]
+                projections = self.projection(tf.concat(features, 0))
+                loss = supcon_loss(projections, both.labels, both.real_rows(), self.temperature)
+            self.descend(loss, tape)
+
+        tf.cond(tf.reduce_any(replay.real_rows()), update, lambda: None)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "temperature": self.temperature}

@@ -1,0 +1,136 @@
+"""The memory: a fixed number of slots, filled by reservoir sampling."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from gps_keras.batch import Batch
+from gps_keras.draws import Draws
+from gps_keras.errors import InputError, require_count
+from gps_keras.memory.codec import Codec
+from gps_keras.memory.gps_codec import GPSCodec
+from gps_keras.memory.retrieval import EMPTY, draw_groups
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class ReservoirBuffer(keras.layers.Layer):
+    """Keeps a uniform sample of every image it was given, in variables allocated once.
+
+    Args:
+        budget: K, the size of the memory in full-size images.
+        image_shape: (H, W, C) of a full-size image.
+        factor: f. The buffer keeps K·f² grid samples; with 1 it keeps K whole images.
+        codec: Another way to store images, in place of `image_shape` and `factor`.
+
+    Attributes:
+        codes: uint8 (slots, ...), the picture data. Slots fill in order.
+        labels: int64 (slots,), -1 for an empty slot.
+        seen: How many images were offered.
+
+    Example:
+        >>> ReservoirBuffer(100, (32, 32, 3), factor=2).codes.shape
+        TensorShape([400, 16, 16, 3])
+    """
+
+    max_classes: int | None = None
+
+    def __init__(
+        self,
+        budget: int,
+        image_shape: Sequence[int] | None = None,
+        factor: int = 2,
+        *,
+        codec: Codec | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if (image_shape is None) == (codec is None):
+            raise InputError("Give either image_shape or codec.")
+        self.budget = require_count("budget", budget)
+        self.codec = codec or GPSCodec(image_shape or (), factor)
+        self.slots = self.codec.slots(self.budget)
+        if self.slots < 1:
+            raise InputError(f"A budget of {budget} images is too small for one stored image.")
+        self.codes = self._add_state("codes", (self.slots, *self.codec.code_shape), "uint8")
+        self.labels = self._add_state("labels", (self.slots,), "int64", EMPTY)
+        self.seen = self._add_state("seen", (), "int64")
+        self.built = True
+
+    @property
+    def exemplars(self) -> int:
+        """How many slots are filled."""
+        return min(int(self.seen.numpy()), self.slots)
+
+    @property
+    def budget_bytes(self) -> int:
+        return self.budget * math.prod(self.codec.image_shape)
+
+    @property
+    def used_bytes(self) -> int:
+        """The size of the picture data in the filled slots."""
+        return self.exemplars * math.prod(self.codes.shape[1:]) * self.codes.value.dtype.size
+
+    def add(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws | None = None) -> None:
+        """Offers uint8 images (N, H, W, C) with labels (N,) to the memory, in order."""
+        draws = draws or Draws(0, self.seen.value)
+        labels = tf.cast(labels, tf.int64)
+        self.write(self.choose_slots(labels, draws), self.codec.encode(images, draws), labels)
+        self.seen.assign_add(tf.size(labels, tf.int64))
+
+    def choose_slots(self, labels: tf.Tensor, draws: Draws) -> tf.Tensor:
+        """The write policy: a slot for each arriving image, or `self.slots` to pass it over."""
+        arrival = self.seen.value + tf.range(tf.size(labels, tf.int64))
+        drawn = draws.integers(tf.shape(labels), arrival + 1)
+        return tf.where(arrival < self.slots, arrival, tf.minimum(drawn, self.slots))
+
+    def write(self, slots: tf.Tensor, codes: tf.Tensor, labels: tf.Tensor) -> None:
+        """Stores rows in the slots that `choose_slots` named. The last claim on a slot wins."""
+        # A scatter with repeated indices has no fixed winner on a GPU, and XLA cannot drop rows.
+        # So every row writes its slot's final content: the winner's, or what is there already.
+        rows = tf.size(slots)
+        winners = tf.math.unsorted_segment_max(tf.range(rows), slots, self.slots + 1)
+        targets = tf.minimum(slots, self.slots - 1)
+        winner = tf.gather(winners, targets)
+        source = tf.where(winner >= 0, winner, rows + tf.range(rows))
+        for variable, new in ((self.codes.value, codes), (self.labels.value, labels)):
+            candidates = tf.concat([new, tf.gather(variable, targets)], 0)
+            variable.scatter_nd_update(targets[:, None], tf.gather(candidates, source))
+
+    def sample(self, count: int, draws: Draws, padded: bool = False) -> Batch:
+        """Draws up to `count` replay images, each made from slots of one class.
+
+        With `padded`, the batch has the same shape however full the memory is.
+        """
+        labels = tf.convert_to_tensor(self.labels.value)
+        slots, mask = draw_groups(labels, count, self.codec.group_size, draws)
+        if not padded:
+            slots = slots[: tf.math.count_nonzero(mask, dtype=tf.int32)]
+        return Batch(
+            self.codec.assemble(tf.gather(self.codes.value, slots)),
+            tf.maximum(tf.gather(labels, slots[:, 0]), 0),
+            mask if padded else None,
+        )
+
+    def read(self, slots: tf.Tensor) -> tf.Tensor:
+        """The stored images in `slots`, each as one network input."""
+        return self.codec.decode(tf.gather(self.codes.value, slots))
+
+    def get_config(self) -> dict[str, Any]:
+        codec = keras.saving.serialize_keras_object(self.codec)
+        return {**super().get_config(), "budget": self.budget, "codec": codec}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**{**config, "codec": keras.saving.deserialize_keras_object(config["codec"])})
+
+    def _add_state(
+        self, name: str, shape: tuple[int, ...], dtype: str, fill: int = 0
+    ) -> keras.Variable:
+        # Counters are int64 because int32 variables stay on the CPU and break XLA on a GPU.
+        initializer = keras.initializers.Constant(fill)
+        return self.add_weight(
+            name=name, shape=shape, dtype=dtype, initializer=initializer, trainable=False
+        )

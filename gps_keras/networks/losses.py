@@ -1,0 +1,60 @@
+"""Losses, as pure functions. Rows outside `mask` change neither the value nor the gradient."""
+
+import tensorflow as tf
+
+from gps_keras.networks.features import unit_length
+
+# Finite, so that a weight of zero removes it without making a NaN.
+_EXCLUDED = -1e9
+
+
+def supcon_loss(
+    projections: tf.Tensor, labels: tf.Tensor, mask: tf.Tensor, temperature: float
+) -> tf.Tensor:
+    """The supervised contrastive loss (Khosla et al., 2020), averaged over anchors.
+
+    An anchor with no other row of its class is left out of the mean.
+
+    Args:
+        projections: (N, d), all views together. They are scaled to unit length here.
+        labels: (N,).
+        mask: bool (N,), the real rows.
+        temperature: Divides the cosine similarities.
+    """
+    vectors = unit_length(tf.cast(projections, tf.float32))
+    rows = tf.range(tf.size(labels))
+    others = (rows[:, None] != rows) & mask[:, None] & mask
+    similarity = tf.matmul(vectors, vectors, transpose_b=True) / temperature
+    log_share = tf.nn.log_softmax(tf.where(others, similarity, _EXCLUDED))
+    positives = tf.cast(others & (labels[:, None] == labels), tf.float32)
+    count = tf.reduce_sum(positives, 1)
+    return _mean(-tf.reduce_sum(log_share * positives, 1) / tf.maximum(count, 1), count > 0)
+
+
+def cosine_cross_entropy(
+    features: tf.Tensor, proxies: tf.Tensor, labels: tf.Tensor, mask: tf.Tensor, temperature: float
+) -> tf.Tensor:
+    """Cross-entropy on the cosines to one proxy a class, among the classes in the batch.
+
+    Args:
+        features: (N, d).
+        proxies: (classes, d). Those of absent classes get no gradient.
+        labels: (N,), rows of `proxies`.
+        mask: bool (N,), the real rows.
+        temperature: Divides the cosines.
+    """
+    # Column j is the proxy of row j's class, so the cost does not grow with the class count.
+    cosines = tf.matmul(
+        unit_length(tf.cast(features, tf.float32)),
+        unit_length(tf.gather(proxies, labels)),
+        transpose_b=True,
+    )
+    copies = tf.reduce_sum(tf.cast((labels[:, None] == labels) & mask, tf.float32), 1)
+    once_a_class = cosines / temperature - tf.math.log(tf.maximum(copies, 1))
+    normaliser = tf.reduce_logsumexp(tf.where(mask, once_a_class, _EXCLUDED), 1)
+    return _mean(normaliser - tf.linalg.diag_part(cosines) / temperature, mask)
+
+
+def _mean(values: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
+    count = tf.reduce_sum(tf.cast(mask, tf.float32))
+    return tf.reduce_sum(tf.where(mask, values, 0.0)) / tf.maximum(count, 1)

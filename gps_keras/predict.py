@@ -1,0 +1,52 @@
+"""Labels image files, or folders of them, with a finished run.
+
+Usage: python -m gps_keras.predict --model=RUN_DIR [flags] PATH...
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl import flags
+
+from gps_keras.commands.predictions import FORMATS
+from gps_keras.commands.running import run_command
+from gps_keras.commands.startup import start_tensorflow
+from gps_keras.errors import InputError, require_count
+
+
+def main(argv: Sequence[str]) -> int:
+    values = flags.FlagValues()
+    flags.DEFINE_string("model", None, "A run folder, or a .keras file.", flag_values=values)
+    flags.DEFINE_integer("top_k", 1, "Labels for each image. Default: 1.", flag_values=values)
+    flags.DEFINE_enum("format", "table", list(FORMATS), "Default: table.", flag_values=values)
+    flags.DEFINE_boolean(
+        "skip_unreadable", False, "Name unreadable files and label the rest.", flag_values=values
+    )
+
+    def body(paths: list[str]) -> None:
+        if not values.model or not paths:
+            raise InputError("Give --model=RUN_DIR and at least one image file or folder.")
+        require_count("--top_k", values.top_k)
+        from gps_keras.data import find_images
+        from gps_keras.runs.folder import find_model
+
+        model_file = find_model(Path(values.model).expanduser())
+        files = find_images([Path(path) for path in paths])
+        start_tensorflow()
+        from gps_keras.runs.labelling import label_files
+        from gps_keras.runs.loading import load_learner
+
+        labelled, problems = label_files(load_learner(model_file), files, values.top_k)
+        if problems and not (values.skip_unreadable and labelled):
+            remedy = ["Pass --skip_unreadable to label the others."] if labelled else []
+            raise InputError("\n".join(problems + remedy))
+        for problem in problems:
+            print(problem, file=sys.stderr)
+        sys.stdout.write(FORMATS[values.format](labelled))
+
+    return run_command(argv, __doc__, values, body)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv))

@@ -1,0 +1,46 @@
+"""One file that holds the learner's variables and how far the run has come."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import h5py
+import keras
+
+from gps_keras.atomic import replacing
+from gps_keras.errors import InputError, require_version
+
+FORMAT_VERSION = 1
+
+_PROGRESS = "gps_keras_progress"
+
+
+@dataclasses.dataclass
+class Progress:
+    """The matrix has a row for each finished task; `batches` were learnt of the next."""
+
+    accuracy_matrix: list[list[float | None]] = dataclasses.field(default_factory=list)
+    batches: int = 0
+    train_seconds: float = 0.0
+
+
+def save_checkpoint(file: Path, learner: keras.Model, progress: Progress) -> None:
+    with replacing(file) as scratch:
+        learner.save_weights(scratch)
+        with h5py.File(scratch, "a") as store:
+            content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(progress)}
+            store[_PROGRESS] = json.dumps(content)
+
+
+def load_checkpoint(file: Path, learner: keras.Model) -> Progress:
+    """Restores `learner`, whose optimiser must be built."""
+    try:
+        with h5py.File(file, "r") as store:
+            content = json.loads(store[_PROGRESS][()])
+        require_version(file, content.pop("format_version"), FORMAT_VERSION)
+        learner.load_weights(file)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(f"{file} is damaged. Restore it, or delete it to start over.") from error
+    return Progress(**content)

@@ -1,0 +1,128 @@
+"""The settings of a run. Each field is a flag of `main`."""
+
+import dataclasses
+import math
+from typing import Any
+
+from gps_keras.errors import InputError, require_count
+from gps_keras.runs.methods import METHODS
+
+
+def _setting(
+    kind: type, default: Any, help: str, *, minimum: int = 1, decides_result: bool = True
+) -> Any:
+    metadata = {"kind": kind, "help": help, "minimum": minimum, "decides_result": decides_result}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclasses.dataclass(frozen=True)
+class RunConfig:
+    """None stands for a default that depends on the data, the method or an earlier run.
+
+    Settings that only say where the data is do not count as deciding the result: the data's
+    fingerprint stands in for them, so that a run can move to another machine.
+    """
+
+    dataset: str = _setting(
+        str,
+        "demo",
+        "cifar100, tiny_imagenet, mini_imagenet, imagenet100, tfds:NAME, or the path of an image "
+        "folder or its archive. Default: demo, 5,000 digits.",
+        decides_result=False,
+    )
+    data_dir: str | None = _setting(
+        str,
+        None,
+        "Where named data sets are looked for, downloaded and cached. Default: your cache folder.",
+        decides_result=False,
+    )
+    method: str | None = _setting(str, None, f"One of {', '.join(METHODS)}. Default: gps.")
+    buffer: int | None = _setting(
+        int, None, "K, the memory budget in full-size images. Default: one for each class."
+    )
+    factor: int | None = _setting(int, None, "f, by which each side is shrunk. Default: 2.")
+    tasks: int | None = _setting(
+        int, None, "The number of tasks. Default: the paper's, else up to 10 classes a task."
+    )
+    batch_size: int | None = _setting(int, None, "Stream images in a step. Default: 10.")
+    replay_batch_size: int | None = _setting(
+        int, None, "The most replay images in a step. Default: the method's own, 100 for gps."
+    )
+    learning_rate: float | None = _setting(
+        float, None, "Default: the method's own, 0.1 for gps and scr."
+    )
+    image_size: int | None = _setting(
+        int, None, "Stretch images to this side. Default: the data set's own."
+    )
+    max_classes: int | None = _setting(int, None, "Use only the first classes, by sorted name.")
+    max_per_class: int | None = _setting(int, None, "Use fewer training images of each class.")
+    class_list: str | None = _setting(
+        str, None, "A text file that names the classes to use, one a line.", decides_result=False
+    )
+    shuffle_classes: bool = _setting(
+        bool, True, "Draw the class order from the seed. --noshuffle_classes goes by sorted name."
+    )
+    holdout: float = _setting(
+        float,
+        0.0,
+        "For tuning: hold this share of each class's training images out, and test on them.",
+    )
+    skip_unreadable: bool = _setting(
+        bool, False, "Leave out image files that cannot be read.", decides_result=False
+    )
+    seed: int = _setting(
+        int, 0, "Decides class order, stream order, weights and every draw. Default: 0.", minimum=0
+    )
+    xla: str = _setting(
+        str, "auto", "auto, on or off. Default: auto, which is on for a GPU.", decides_result=False
+    )
+    output_dir: str | None = _setting(
+        str,
+        None,
+        "The run folder. Default: under runs/, named from the settings.",
+        decides_result=False,
+    )
+    continue_from: str | None = _setting(
+        str,
+        None,
+        "A finished run folder. Its model goes on learning from --dataset, in a new folder.",
+        decides_result=False,
+    )
+    checkpoint_seconds: int = _setting(
+        int,
+        180,
+        "The time between checkpoints within a task. Default: 180.",
+        minimum=0,
+        decides_result=False,
+    )
+    litert: bool = _setting(
+        bool, False, "Also write model.tflite. Works on a finished run too.", decides_result=False
+    )
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, flag = getattr(self, field.name), f"--{field.name}"
+            if value is not None and field.metadata["kind"] is int:
+                require_count(flag, value, field.metadata["minimum"])
+            if isinstance(value, str) and (not value or "\n" in value or "\r" in value):
+                raise InputError(f"{flag} is empty or holds a line break. Give it a plain value.")
+        if self.method not in (None, *METHODS):
+            raise InputError(
+                f"There is no --method={self.method}. Use one of {', '.join(METHODS)}."
+            )
+        if self.xla not in ("auto", "on", "off"):
+            raise InputError(f"--xla must be auto, on or off, but is {self.xla!r}.")
+        if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
+            raise InputError(f"--learning_rate must be above 0, but is {self.learning_rate}.")
+        if not 0 <= self.holdout < 1:
+            raise InputError(f"--holdout must be at least 0 and below 1, but is {self.holdout}.")
+
+    def deciding(self) -> dict[str, Any]:
+        """The settings that must stay the same for a run to resume."""
+        fields = dataclasses.fields(self)
+        return {f.name: getattr(self, f.name) for f in fields if f.metadata["decides_result"]}
+
+    def as_flag_file(self) -> str:
+        """Flags that repeat the run, in a folder of the reader's choice."""
+        settings = dataclasses.asdict(dataclasses.replace(self, output_dir=None))
+        return "".join(f"--{name}={v}\n" for name, v in settings.items() if v is not None)

@@ -1,0 +1,110 @@
+"""What a run prints."""
+
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from tqdm import tqdm
+
+from gps_keras.evaluation.metrics import Matrix, average_end_accuracy
+from gps_keras.runs.plan import Plan
+from gps_keras.text import printable, table
+
+_SECONDS_BETWEEN_PLAIN_LINES = 60
+_NAMES_WIDTH = 56
+
+
+def say(text: str) -> None:
+    tqdm.write(text)
+    sys.stdout.flush()
+
+
+def show_plan(plan: Plan, memory: str, device: str) -> None:
+    sizes = sorted({len(task.classes) for task in plan.tasks})
+    classes = sum(len(task.classes) for task in plan.tasks)
+    train, test = (sum(len(getattr(t, s).rows) for t in plan.tasks) for s in ("train", "test"))
+    tested = "held-out" if plan.config.holdout else "test"
+    side = plan.recipe.image_shape[0]
+    rows = [
+        ("Data", f"{plan.data_name}: {train:,} training and {test:,} {tested} images, {side} px"),
+        (
+            "Tasks",
+            f"{len(plan.tasks)}, with {' or '.join(map(str, sizes))} of {classes} classes each",
+        ),
+        (
+            "Method",
+            f"{plan.method}: batches of {plan.batch_size}, replay up to "
+            f"{plan.recipe.replay_batch_size}, learning rate {plan.learning_rate:g}",
+        ),
+        ("Memory", memory),
+        ("Device", device),
+        ("Folder", str(plan.folder)),
+        *(("Note", note) for note in plan.notes),
+    ]
+    if plan.earlier_model:
+        rows.insert(1, ("From", f"{plan.earlier_model.parent}; {len(plan.classes)} classes in all"))
+    say(table(rows, "<<") + "\n")
+
+
+def show_task(matrix: Matrix, tasks: int, seconds: float) -> None:
+    done = len(matrix)
+    say(
+        f"Task {done:>{len(str(tasks))}}/{tasks}  this task {matrix[-1][done - 1]:6.1%}  "
+        f"all so far {average_end_accuracy(matrix):6.1%}  {tqdm.format_interval(seconds)} trained"
+    )
+
+
+def show_results(results: dict[str, Any], folder: object) -> None:
+    matrix, memory = results["accuracy_matrix"], results["memory"]
+    rows = [("Task", "When learnt", "At the end", "Classes")] + [
+        (str(i + 1), f"{matrix[i][i]:.1%}", f"{matrix[-1][i]:.1%}", _shortened(classes))
+        for i, classes in enumerate(results["task_classes"])
+    ]
+    used = f"{memory['used_bytes']:,} of {memory['budget_bytes']:,} bytes"
+    summary = [
+        ("Average end accuracy", f"{results['average_end_accuracy']:.1%}"),
+        ("Forgetting", f"{results['forgetting']:.1%}"),
+        ("Training time", tqdm.format_interval(results["train_seconds"])),
+        ("Memory", f"{memory['exemplars']:,} exemplars in {used}"),
+        ("Results and model", str(folder)),
+    ]
+    say(f"\n{table(rows, '>>><')}\n\n{table(summary, '<<')}")
+
+
+class StepProgress:
+    """A bar with the time left on a terminal; otherwise a plain line each minute."""
+
+    def __init__(self, done: int, total: int) -> None:
+        self._on_terminal = sys.stderr.isatty()
+        self._first, self._done, self._total = done, done, total
+        self._started = self._last_line = time.monotonic()
+        self._bar = tqdm(
+            total=total,
+            initial=done,
+            leave=False,
+            smoothing=0.02,
+            dynamic_ncols=True,
+            disable=not self._on_terminal,
+            bar_format="{desc} {percentage:3.0f}%|{bar}| {n}/{total} steps, {remaining} left",
+        )
+
+    def advance(self, task: int, loss: float) -> None:
+        self._done += 1
+        self._bar.set_description_str(f"Task {task}, loss {loss:.2f}", refresh=False)
+        self._bar.update()
+        now = time.monotonic()
+        if not self._on_terminal and now - self._last_line >= _SECONDS_BETWEEN_PLAIN_LINES:
+            self._last_line = now
+            left = (now - self._started) / (self._done - self._first) * (self._total - self._done)
+            say(
+                f"  step {self._done}/{self._total}, loss {loss:.2f}, {tqdm.format_interval(left)} left"
+            )
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def _shortened(names: Sequence[str]) -> str:
+    text = printable(", ".join(names))
+    return text if len(text) <= _NAMES_WIDTH else text[: _NAMES_WIDTH - 3] + "..."

@@ -1,0 +1,110 @@
+"""The run folder: its entries, and who may write to it."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from gps_keras.atomic import write_text
+from gps_keras.errors import InputError, require_version
+
+FORMAT_VERSION = 1
+
+IDENTITY = "run.json"
+FLAGS = "flags.txt"
+CHECKPOINT = "checkpoint.weights.h5"
+MODEL = "model.keras"
+SAVED_MODEL = "saved_model"
+LITERT = "model.tflite"
+TENSORBOARD = "tensorboard"
+RESULTS = "results.json"
+"""Written last, so that a folder which has it is complete."""
+
+_LOCK = ".lock"
+_HASHED_SETTINGS = {"dataset": "other images or classes", "continue_from": "another earlier run"}
+
+
+@contextlib.contextmanager
+def claim(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
+    """Holds `folder` for one process, if it is new or belongs to a run of the same identity."""
+    try:
+        if folder.exists() and not (folder / IDENTITY).exists() and not _is_blank(folder):
+            raise InputError(
+                f"{folder} exists and is not a run folder. Choose another --output_dir."
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / _LOCK)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is running in {folder}. Wait for it, or choose another --output_dir."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another --output_dir."
+        ) from error
+    try:
+        if (folder / IDENTITY).exists():
+            _require_same(folder, _read(folder / IDENTITY)["identity"], identity)
+        else:
+            write_json(folder / IDENTITY, {"identity": identity})
+        yield
+    finally:
+        lock.release()
+
+
+def write_json(file: Path, content: dict[str, Any]) -> None:
+    versioned = {"format_version": FORMAT_VERSION, **content}
+    write_text(file, json.dumps(versioned, indent=2, allow_nan=False) + "\n")
+
+
+def read_results(folder: Path) -> dict[str, Any]:
+    if not (folder / RESULTS).is_file():
+        raise _not_finished(folder, RESULTS)
+    return _read(folder / RESULTS)
+
+
+def find_model(path: Path) -> Path:
+    """The model file of a run folder, or `path` if it is one itself."""
+    file = path / MODEL if path.is_dir() else path
+    if file.suffix != ".keras" or not file.is_file():
+        raise _not_finished(path, MODEL)
+    return file
+
+
+def _not_finished(folder: Path, entry: str) -> InputError:
+    if not folder.exists():
+        return InputError(f"{folder} does not exist. Give the folder of a finished run.")
+    if (folder / IDENTITY).exists() and not (folder / RESULTS).exists():
+        return InputError(f"The run in {folder} has not finished. Repeat its command first.")
+    return InputError(f"{folder} has no {entry}. Give the folder of a finished run.")
+
+
+def _is_blank(folder: Path) -> bool:
+    return folder.is_dir() and all(entry.name.startswith(".") for entry in folder.iterdir())
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(file.read_bytes())
+        version = content["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{file} is damaged. Restore it, or run again elsewhere.") from error
+    require_version(file, version, FORMAT_VERSION)
+    return content
+
+
+def _require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    differences = [
+        _HASHED_SETTINGS.get(name) or f"--{name}={value}, not {wanted.get(name)}"
+        for name, value in stored.items()
+        if value != wanted.get(name)
+    ]
+    if differences:
+        raise InputError(
+            f"{folder} holds a run with different settings ({'; '.join(differences)}). "
+            "Repeat its flags.txt to resume it, or choose another --output_dir."
+        )

@@ -1,0 +1,28 @@
+"""Opening a saved learner."""
+
+import zipfile
+from pathlib import Path
+
+import keras
+
+from gps_keras.errors import InputError
+from gps_keras.learners import gps_plus, scr  # noqa: F401 (Keras finds only imported classes)
+from gps_keras.learners.learner import Learner
+from gps_keras.memory import balanced, dct_codec  # noqa: F401
+
+
+def load_learner(file: Path) -> Learner:
+    """Loads a `.keras` file in Keras's safe mode, which runs no stored code."""
+    if not zipfile.is_zipfile(file):
+        raise InputError(f"{file} is damaged or is not a Keras model. Restore it from a copy.")
+    try:
+        model = keras.saving.load_model(file, safe_mode=True)
+    except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        cause: BaseException = error
+        while cause.__context__ and not isinstance(cause, InputError):
+            cause = cause.__context__
+        gist = str(cause if isinstance(cause, InputError) else error).strip().splitlines()[0]
+        raise InputError(f"Cannot load {file}: {gist[:200]}") from error
+    if not isinstance(model, Learner):
+        raise InputError(f"{file} is not a gps_keras learner. Give a run's model.keras.")
+    return model

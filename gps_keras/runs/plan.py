@@ -1,0 +1,158 @@
+"""From settings to a plan: the data read, every default filled in, the tasks laid out."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from gps_keras.data import default_data_dir, load_dataset
+from gps_keras.data.catalog import NAMED_SETS
+from gps_keras.errors import InputError
+from gps_keras.runs.config import RunConfig
+from gps_keras.runs.folder import find_model, read_results
+from gps_keras.runs.methods import METHODS, Recipe
+from gps_keras.runs.tasks import Task, make_tasks
+
+_FIXED_BY_EARLIER_RUN = ("method", "image_size", "buffer", "factor")
+_DEFAULTED_BY_EARLIER_RUN = ("batch_size", "replay_batch_size", "learning_rate")
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything about a run that is known before TensorFlow starts.
+
+    Attributes:
+        classes: Every name by its label, those of an earlier run first.
+        identity: What decides the result. A folder resumes only under an equal one.
+        notes: What the user should know about the data and the settings, a line each.
+    """
+
+    config: RunConfig
+    method: str
+    recipe: Recipe
+    batch_size: int
+    learning_rate: float
+    folder: Path
+    earlier_model: Path | None
+    data_name: str
+    classes: list[str]
+    tasks: list[Task]
+    identity: dict[str, Any]
+    notes: list[str]
+
+    def steps(self, task: Task) -> int:
+        return math.ceil(len(task.train.rows) / self.batch_size)
+
+
+def make_plan(config: RunConfig) -> Plan:
+    config = _with_absolute_paths(config)
+    earlier_model, known = None, []
+    if config.continue_from:
+        earlier = read_results(Path(config.continue_from))
+        earlier_model, known = find_model(Path(config.continue_from)), earlier["classes"]
+        config = _inherit(config, earlier["config"])
+    data = load_dataset(
+        config.dataset,
+        data_dir=Path(config.data_dir) if config.data_dir else None,
+        image_size=config.image_size,
+        skip_unreadable=config.skip_unreadable,
+        class_list=Path(config.class_list) if config.class_list else None,
+        min_classes=1 if known else 2,
+    )
+    tasks, classes = make_tasks(data, config, known)
+
+    notes = list(data.notes)
+    method_name = config.method or "gps"
+    method = METHODS[method_name]
+    size = data.train.images.shape[1]
+    recipe = Recipe(
+        image_shape=(size, size, 3),
+        classes=len(classes),
+        buffer=config.buffer or len(classes),
+        factor=(config.factor or 2) if method.shrinks else 1,
+        replay_batch_size=config.replay_batch_size or method.replay_batch_size,
+        seed=config.seed,
+    )
+    if recipe.factor > size:
+        raise InputError(
+            f"--factor={recipe.factor} is larger than the images, which are {size} px. "
+            "Lower it, or raise --image_size."
+        )
+    if config.factor not in (None, recipe.factor):
+        notes.append(f"{method_name} stores whole images, so --factor does not apply.")
+
+    batch_size, learning_rate = (
+        config.batch_size or 10,
+        config.learning_rate or method.learning_rate,
+    )
+    config = dataclasses.replace(
+        config,
+        method=method_name,
+        buffer=recipe.buffer,
+        factor=recipe.factor,
+        tasks=len(tasks),
+        batch_size=batch_size,
+        replay_batch_size=recipe.replay_batch_size,
+        learning_rate=learning_rate,
+        image_size=size,
+    )
+    identity = {
+        **config.deciding(),
+        "dataset": data.fingerprint,
+        "continue_from": earlier_model and _file_hash(earlier_model),
+    }
+    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:6]
+    name = f"{data.name}-{method_name}-k{recipe.buffer}-f{recipe.factor}-seed{config.seed}-{digest}"
+    folder = Path(config.output_dir or Path("runs") / name).expanduser()
+    if config.continue_from and folder.resolve().is_relative_to(config.continue_from):
+        raise InputError("The run folder is inside --continue_from. Choose another --output_dir.")
+    return Plan(
+        config=dataclasses.replace(config, output_dir=str(folder)),
+        method=method_name,
+        recipe=recipe,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        folder=folder,
+        earlier_model=earlier_model,
+        data_name=data.name,
+        classes=classes,
+        tasks=tasks,
+        identity=identity,
+        notes=notes,
+    )
+
+
+def _with_absolute_paths(config: RunConfig) -> RunConfig:
+    """So that flags.txt works from any folder."""
+
+    def absolute(path: str | None) -> str | None:
+        return path and str(Path(path).expanduser().resolve())
+
+    dataset = Path(config.dataset).expanduser()
+    names = ["demo", *(named.benchmark.name for named in NAMED_SETS)]
+    is_path = config.dataset not in names and dataset.exists()
+    return dataclasses.replace(
+        config,
+        dataset=str(dataset.absolute()) if is_path else config.dataset,
+        data_dir=absolute(config.data_dir or str(default_data_dir())),
+        class_list=absolute(config.class_list),
+        continue_from=absolute(config.continue_from),
+    )
+
+
+def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:
+    for name in _FIXED_BY_EARLIER_RUN:
+        if getattr(config, name) not in (None, earlier[name]):
+            raise InputError(
+                f"--{name}={getattr(config, name)} differs from the run in --continue_from, "
+                f"which has {earlier[name]}. Leave --{name} out."
+            )
+    names = _FIXED_BY_EARLIER_RUN + _DEFAULTED_BY_EARLIER_RUN
+    return dataclasses.replace(config, **{n: getattr(config, n) or earlier[n] for n in names})
+
+
+def _file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

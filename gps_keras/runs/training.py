@@ -1,0 +1,123 @@
+"""Building a plan's learner, streaming its tasks, and writing what comes of it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import keras
+
+from gps_keras.atomic import replacing
+from gps_keras.data.stream import batches
+from gps_keras.errors import InputError
+from gps_keras.evaluation.metrics import average_end_accuracy, forgetting
+from gps_keras.evaluation.ncm_callback import NCMCallback
+from gps_keras.learners.learner import Learner
+from gps_keras.runs import console, folder
+from gps_keras.runs.checkpoint import Progress, load_checkpoint
+from gps_keras.runs.environment import describe_environment, device_line, has_gpu
+from gps_keras.runs.loading import load_learner
+from gps_keras.runs.methods import METHODS
+from gps_keras.runs.plan import Plan
+from gps_keras.runs.supervisor import Supervisor
+
+
+def build_learner(plan: Plan) -> Learner:
+    """A compiled learner: a new one, or the earlier run's with room for the new classes."""
+    method = METHODS[plan.method]
+    if plan.earlier_model:
+        learner = load_learner(plan.earlier_model)
+        if learner.max_classes and learner.max_classes < len(plan.classes):
+            learner = learner.with_max_classes(len(plan.classes))
+        learner.seed, learner.replay_batch_size = plan.recipe.seed, plan.recipe.replay_batch_size
+        optimizer = learner.optimizer
+        optimizer.learning_rate = plan.learning_rate
+    else:
+        learner, optimizer = method.build(plan.recipe), method.optimizer(plan.learning_rate)
+        optimizer.build(learner.trainable_variables)
+    learner.add_classes(plan.classes)
+    xla = plan.config.xla
+    learner.compile(optimizer=optimizer, jit_compile=xla == "on" or (xla == "auto" and has_gpu()))
+    if xla == "on" and not learner.jit_compile:
+        raise InputError(
+            "--xla=on was given, but Keras will not compile this model, as happens under "
+            "TF_DETERMINISTIC_OPS. Unset that, or use --xla=off."
+        )
+    return learner
+
+
+def train(plan: Plan, learner: Learner) -> None:
+    """Takes the run from its checkpoint, if it has one, to its end."""
+    checkpoint = plan.folder / folder.CHECKPOINT
+    environment = describe_environment(learner)
+    console.show_plan(plan, _memory_line(learner, len(plan.classes)), device_line(environment))
+    progress = Progress()
+    if checkpoint.exists():
+        progress = load_checkpoint(checkpoint, learner)
+        done = len(progress.accuracy_matrix)
+        console.say(f"Resuming with {done} tasks and {progress.batches} more steps done.")
+    _stream_tasks(plan, learner, progress)
+
+    with replacing(plan.folder / folder.MODEL) as scratch:
+        learner.save(scratch)
+    learner.export(plan.folder / folder.SAVED_MODEL)
+    if plan.config.litert:
+        learner.export(plan.folder / folder.LITERT, format="litert")
+    folder.write_json(plan.folder / folder.RESULTS, _results(plan, learner, progress, environment))
+    checkpoint.unlink()
+
+
+def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:
+    size = learner.inference_batch_size
+    evaluation = NCMCallback(
+        [batches(t.test.images, t.test.rows, t.test.labels, size) for t in plan.tasks]
+    )
+    # One list for both, so that a checkpoint holds each row as soon as it is measured.
+    evaluation.accuracy_matrix = progress.accuracy_matrix
+    board = keras.callbacks.TensorBoard(str(plan.folder / folder.TENSORBOARD), write_graph=False)
+    supervisor = Supervisor(plan, progress)
+    with supervisor.watching():
+        for index in range(len(progress.accuracy_matrix), len(plan.tasks)):
+            stream, start = plan.tasks[index].train, progress.batches * plan.batch_size
+            learner.fit(
+                batches(stream.images, stream.rows[start:], stream.labels[start:], plan.batch_size),
+                initial_epoch=index,
+                epochs=index + 1,
+                shuffle=False,
+                verbose=0,
+                callbacks=[evaluation, board, supervisor],
+            )
+
+
+def _memory_line(learner: Learner, classes: int) -> str:
+    memory = learner.memory
+    height, width, _ = memory.codec.thumbnail_shape
+    line = (
+        f"{memory.budget_bytes:,} bytes (K = {memory.budget}) hold {memory.slots:,} exemplars of "
+        f"{height} x {width} px, {math.prod(memory.codec.code_shape):,} bytes each"
+    )
+    if memory.slots < classes * memory.codec.group_size:
+        unit = "mosaic" if memory.codec.group_size > 1 else "exemplar"
+        line += f". That is too small for one {unit} of each class: raise --buffer"
+    return line
+
+
+def _results(
+    plan: Plan, learner: Learner, progress: Progress, environment: dict[str, Any]
+) -> dict[str, Any]:
+    return {
+        "config": dataclasses.asdict(plan.config),
+        "data": {"name": plan.data_name, "fingerprint": plan.identity["dataset"]},
+        "classes": plan.classes,
+        "task_classes": [task.classes for task in plan.tasks],
+        "accuracy_matrix": progress.accuracy_matrix,
+        "average_end_accuracy": average_end_accuracy(progress.accuracy_matrix),
+        "forgetting": forgetting(progress.accuracy_matrix),
+        "train_seconds": progress.train_seconds,
+        "memory": {
+            "budget_bytes": learner.memory.budget_bytes,
+            "used_bytes": learner.memory.used_bytes,
+            "exemplars": learner.memory.exemplars,
+            "extra_state_bytes": learner.extra_state_bytes,
+        },
+        "environment": environment,
+    }

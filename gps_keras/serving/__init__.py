@@ -1,0 +1,1 @@
+"""Exports that classify without this package."""

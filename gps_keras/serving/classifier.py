@@ -1,0 +1,31 @@
+"""What an export needs of a learner, and the resizing rule in TensorFlow operations."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import tensorflow as tf
+
+from gps_keras.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Classifier:
+    """A function from images of `image_shape` to class scores, and the variables that it reads."""
+
+    scores: Callable[[tf.Tensor], tf.Tensor]
+    variables: Sequence[tf.Variable]
+    class_names: Sequence[str]
+    image_shape: tuple[int, ...]
+
+
+def resize(images: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
+    """Stretches images to `shape` as the data readers do, keeping their dtype."""
+    if not images.shape.is_compatible_with((None, None, None, shape[-1])):
+        raise InputError(f"Expected images of shape (N, H, W, {shape[-1]}), got {images.shape}.")
+    if images.shape[1:].as_list() == list(shape):
+        return images
+    # Pillow resizes the width first, and rounds after each direction.
+    resized = images
+    for size in ([tf.shape(images)[1], shape[1]], shape[:2]):
+        resized = tf.floor(tf.image.resize(resized, size, antialias=True) + 0.5)
+    return tf.ensure_shape(tf.cast(resized, images.dtype), (None, *shape))

@@ -1,0 +1,55 @@
+"""The data readers' decoding rule, in TensorFlow operations for the SavedModel."""
+
+import tensorflow as tf
+
+_ORIENTATION_TAG = 0x0112
+_EXIF_BYTES = 2**16
+_ENTRY_BYTES = 12
+
+
+def decode(encoded: tf.Tensor, channels: int) -> tf.Tensor:
+    """A JPEG or PNG file's bytes as upright uint8 (H, W, channels), with alpha laid over white."""
+
+    def jpeg() -> tf.Tensor:
+        # The default method is faster, and differs from Pillow's by several levels.
+        image = tf.io.decode_jpeg(encoded, 3, dct_method="INTEGER_ACCURATE")
+        return _upright(image, _orientation(encoded, b"Exif\0\0"))
+
+    def png() -> tf.Tensor:
+        image = tf.cast(tf.io.decode_png(encoded, 4), tf.float32)
+        alpha = image[..., 3:] / 255
+        image = tf.cast(tf.round(image[..., :3] * alpha + 255 * (1 - alpha)), tf.uint8)
+        return _upright(image, _orientation(encoded, b"eXIf"))
+
+    is_jpeg = tf.strings.substr(encoded, 0, 3) == b"\xff\xd8\xff"
+    is_png = tf.strings.substr(encoded, 0, 4) == b"\x89PNG"
+    with tf.control_dependencies([tf.Assert(is_jpeg | is_png, ["Expected JPEG or PNG bytes."])]):
+        image = tf.cond(is_jpeg, jpeg, png)
+    return tf.image.rgb_to_grayscale(image) if channels == 1 else image
+
+
+def _orientation(encoded: tf.Tensor, marker: bytes) -> tf.Tensor:
+    """The orientation tag of the EXIF block that follows `marker`, or 0 if there is none."""
+    block = tf.strings.split(tf.strings.join([encoded, marker]), marker, maxsplit=1)[1]
+    order = tf.strings.substr(block, 0, 4)
+    little_endian = order == b"II*\0"
+    values = tf.cast(tf.io.decode_raw(block, tf.uint8, fixed_length=_EXIF_BYTES), tf.int64)
+
+    def number(offset: tf.Tensor, size: int) -> tf.Tensor:
+        place = tf.range(size, dtype=tf.int64)
+        digits = tf.gather(values, tf.minimum(offset[..., None] + place, _EXIF_BYTES - 1))
+        return tf.reduce_sum(digits * 256 ** tf.where(little_endian, place, place[::-1]), -1)
+
+    directory = number(tf.constant(4, tf.int64), 4)
+    entries = directory + 2 + _ENTRY_BYTES * tf.range(number(directory, 2))
+    wanted = (number(entries, 2) == _ORIENTATION_TAG) & (little_endian | (order == b"MM\0*"))
+    return tf.reduce_sum(number(entries + 8, 2) * tf.cast(wanted, tf.int64))
+
+
+def _upright(image: tf.Tensor, orientation: tf.Tensor) -> tf.Tensor:
+    def among(*codes: int) -> tf.Tensor:
+        return tf.reduce_any(orientation == tf.constant(codes, tf.int64))
+
+    image = tf.transpose(image, tf.where(among(5, 6, 7, 8), [1, 0, 2], [0, 1, 2]))
+    mirrored_axes = tf.where([among(3, 4, 7, 8), among(2, 3, 6, 7)])[:, 0]
+    return tf.ensure_shape(tf.reverse(image, mirrored_axes), [None, None, 3])

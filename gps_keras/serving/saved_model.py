@@ -1,0 +1,61 @@
+"""The SavedModel export."""
+
+from pathlib import Path
+
+import tensorflow as tf
+
+from gps_keras.atomic import replacing
+from gps_keras.errors import InputError
+from gps_keras.serving.classifier import Classifier, resize
+from gps_keras.serving.decoding import decode
+
+FORMAT_VERSION = 1
+
+
+def export_saved_model(classifier: Classifier, folder: Path) -> None:
+    """Writes the signatures `serving_default`, `serving_bytes` and `classes`."""
+    replaceable = folder.is_dir() and (
+        (folder / "saved_model.pb").exists() or not any(folder.iterdir())
+    )
+    if folder.exists() and not replaceable:
+        raise InputError(f"{folder} exists and is not a SavedModel. Export to a new folder.")
+    shape = classifier.image_shape
+
+    def signature(*inputs: tf.TensorSpec) -> tf.types.experimental.PolymorphicFunction:
+        return tf.function(input_signature=inputs, autograph=False)
+
+    @signature(tf.TensorSpec([None, *shape], tf.uint8))
+    def classify(images: tf.Tensor) -> dict[str, tf.Tensor]:
+        scores = classifier.scores(images)
+        return {"label": tf.gather(classifier.class_names, tf.argmax(scores, 1)), "scores": scores}
+
+    @signature(tf.TensorSpec([None, None, None, shape[-1]], tf.uint8, "images"))
+    def from_pixels(images: tf.Tensor) -> dict[str, tf.Tensor]:
+        return classify(resize(images, shape))
+
+    @signature(tf.TensorSpec([None], tf.string, "image_bytes"))
+    def from_bytes(image_bytes: tf.Tensor) -> dict[str, tf.Tensor]:
+        images = tf.map_fn(
+            lambda encoded: resize(decode(encoded, shape[-1])[None], shape)[0],
+            image_bytes,
+            fn_output_signature=tf.TensorSpec(shape, tf.uint8),
+        )
+        return classify(images)
+
+    @signature()
+    def classes() -> dict[str, tf.Tensor]:
+        return {
+            "class_names": tf.constant(classifier.class_names),
+            "format_version": tf.constant(FORMAT_VERSION),
+        }
+
+    signatures = {"serving_default": from_pixels, "classes": classes}
+    if shape[-1] in (1, 3):
+        signatures["serving_bytes"] = from_bytes
+    # Only what the module holds is saved, which keeps the memory's images out.
+    module = tf.Module()
+    module.weights = list(classifier.variables)
+    folder = folder.resolve()
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(folder) as scratch:
+        tf.saved_model.save(module, str(scratch), signatures)
