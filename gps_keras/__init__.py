@@ -7,7 +7,9 @@ __version__ = "0.1.0"
 __all__ = [
     "SCR",
     "BalancedBuffer",
+    "DCTCodec",
     "GPSLayer",
+    "GPSPlus",
     "InputError",
     "NCMCallback",
     "ReservoirBuffer",
@@ -22,8 +24,10 @@ __all__ = [
 if not _started_as_command():
     from gps_keras.errors import InputError
     from gps_keras.evaluation.ncm_callback import NCMCallback
+    from gps_keras.learners.gps_plus import GPSPlus
     from gps_keras.learners.scr import SCR
     from gps_keras.memory.balanced import BalancedBuffer
+    from gps_keras.memory.dct_codec import DCTCodec
     from gps_keras.memory.reservoir import ReservoirBuffer
     from gps_keras.networks.resnet import reduced_resnet18
     from gps_keras.sampling.grid import grid_concat, upsample

@@ -7,6 +7,7 @@ import tensorflow as tf
 Shape = Sequence[int | tf.Tensor] | tf.Tensor
 
 _DRAWS_PER_STEP = 2**16
+_FLOAT_STEPS = 2**23
 
 
 class Draws:
@@ -21,7 +22,10 @@ class Draws:
 
     def uniform(self, shape: Shape, low: float = 0.0, high: float = 1.0) -> tf.Tensor:
         """Returns float32 values in [low, high)."""
-        return tf.random.stateless_uniform(shape, self._key(), low, high, alg="philox")
+        # XLA turns the same bits into other floats than TensorFlow's kernel, so convert them here.
+        bits = tf.random.stateless_uniform(shape, self._key(), None, None, tf.int32, alg="philox")
+        span = tf.constant(high, tf.float32) - low
+        return tf.cast(bits % _FLOAT_STEPS, tf.float32) / _FLOAT_STEPS * span + low
 
     def integers(self, shape: Shape, bound: int | tf.Tensor) -> tf.Tensor:
         """Returns int64 values in [0, bound). Each value may have a bound of its own."""

@@ -13,6 +13,7 @@ from gps_keras.commands.predictions import FORMATS
 from gps_keras.commands.running import run_command
 from gps_keras.commands.startup import start_tensorflow
 from gps_keras.errors import InputError, require_count
+from gps_keras.text import printable
 
 
 def main(argv: Sequence[str]) -> int:
@@ -42,7 +43,7 @@ def main(argv: Sequence[str]) -> int:
             remedy = ["Pass --skip_unreadable to label the others."] if labelled else []
             raise InputError("\n".join(problems + remedy))
         for problem in problems:
-            print(problem, file=sys.stderr)
+            print(printable(problem), file=sys.stderr)
         sys.stdout.write(FORMATS[values.format](labelled))
 
     return run_command(argv, __doc__, values, body)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from absl import flags
 
 from gps_keras.errors import InputError, RunError
+from gps_keras.text import printable
 
 
 def run_command(
@@ -27,7 +28,7 @@ def run_command(
             body(_parse(argv, values))
         sys.stdout.flush()
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print("Error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         return 2
     except RunError as error:
         print(error, file=sys.stderr)

@@ -1,0 +1,103 @@
+"""gps_plus, this project's own method. docs/gps_plus.md explains and measures each piece."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.batch import Batch
+from gps_keras.draws import Draws
+from gps_keras.errors import InputError
+from gps_keras.learners.learner import Learner
+from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.augmentation import Augmentation
+from gps_keras.networks.features import embedding, quadrants
+from gps_keras.networks.initializers import fan_in_uniform
+from gps_keras.networks.losses import cosine_cross_entropy
+from gps_keras.networks.muon import ConvMuon
+from gps_keras.networks.readouts import LDAReadout, Readout
+from gps_keras.networks.resnet import reduced_resnet18
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class GPSPlus(Learner):
+    """Learns by a cosine cross-entropy on each of the encoder's outputs, and reads out by LDA.
+
+    A step joins the stream batch with replay and passes one mildly augmented view of it.
+
+    Args:
+        encoder: As in `Learner`, for inputs of `memory.codec.input_shape`. None is the reduced
+            ResNet-18, with the maps of its last three stages as outputs.
+        memory: A `BalancedBuffer`; the method's own has a `DCTCodec`. Its `max_classes` is also
+            the number of class proxies. One takes part from the first image of its class on.
+        replay_batch_size: The most replay images in a step.
+        temperature: Of the loss.
+        readout: In place of LDA.
+        seed: Decides the weights that the learner creates, and every draw.
+
+    Example:
+        >>> learner = GPSPlus(memory=BalancedBuffer(100, codec=DCTCodec((32, 32, 3))))
+        >>> learner.compile(optimizer=GPSPlus.default_optimizer())
+    """
+
+    def __init__(
+        self,
+        encoder: keras.Layer | None = None,
+        *,
+        memory: ReservoirBuffer,
+        replay_batch_size: int = 30,
+        temperature: float = 0.1,
+        readout: Readout | None = None,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        if memory.max_classes is None:
+            raise InputError("GPSPlus needs a memory that has max_classes, as BalancedBuffer does.")
+        if encoder is None:
+            encoder = reduced_resnet18(memory.codec.input_shape, seed, stages=True)
+        super().__init__(
+            encoder,
+            memory,
+            readout or LDAReadout(),
+            replay_batch_size=replay_batch_size,
+            seed=seed,
+            **kwargs,
+        )
+        self.temperature = temperature
+        self.augment = Augmentation(min_area=0.5, jitter=0.2, hue=0.05, grey_chance=0)
+        generator = np.random.default_rng([seed, 1])
+        sizes = [v.shape[-1] for v in self.supervised([tf.zeros(s) for s in self.output_shapes])]
+        self.proxies = [
+            self.add_weight(
+                name=f"proxies_{index}",
+                shape=(memory.max_classes, size),
+                initializer=fan_in_uniform(size, generator),
+            )
+            for index, size in enumerate(sizes)
+        ]
+
+    @staticmethod
+    def default_optimizer(learning_rate: float = 0.002) -> keras.Optimizer:
+        """The optimiser that the method was tuned with."""
+        return ConvMuon(learning_rate)
+
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        batch = stream.join(self.replay(draws))
+        batch = batch._replace(images=self.augment(batch.images, draws))
+        with tf.GradientTape() as tape:
+            loss = self.objective(self.encode(batch), batch)
+        self.descend(loss, tape)
+
+    def objective(self, outputs: list[tf.Tensor], batch: Batch) -> tf.Tensor:
+        return sum(
+            cosine_cross_entropy(v, proxies, batch.labels, batch.real_rows(), self.temperature)
+            for v, proxies in zip(self.supervised(outputs), self.proxies, strict=True)
+        )
+
+    def supervised(self, outputs: list[tf.Tensor]) -> list[tf.Tensor]:
+        """The vectors that each get a loss of their own."""
+        return [*map(quadrants, outputs[:-1]), embedding(outputs[-1])]
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "temperature": self.temperature}

@@ -16,7 +16,6 @@ from gps_keras.draws import Draws
 from gps_keras.errors import InputError, require_count, require_version
 from gps_keras.learners.stream_checks import StreamGuard
 from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.networks.features import embedding
 from gps_keras.networks.normalization import statistics_from
 from gps_keras.networks.readouts import Readout
 from gps_keras.serving.classifier import Classifier, resize
@@ -66,9 +65,9 @@ class Learner(keras.Model, abc.ABC):
         if len(set(self._names)) < len(self._names):
             raise InputError("class_names must differ from each other.")
 
-        outputs = tf.nest.flatten(encoder(tf.zeros([1, *memory.codec.input_shape]), training=False))
-        self.output_shapes = tuple(tuple(output.shape) for output in outputs)
-        self.feature_size = embedding(outputs[-1]).shape[-1]
+        outputs = tf.nest.flatten(encoder(keras.Input(memory.codec.input_shape)))
+        self.output_shapes = tuple((1, *output.shape[1:]) for output in outputs)
+        self.feature_size = self.output_shapes[-1][-1]
         self.steps, self._seen_by_readout = (
             self.add_weight(
                 name=name, shape=(), dtype="int64", initializer="zeros", trainable=False
@@ -96,8 +95,7 @@ class Learner(keras.Model, abc.ABC):
 
         def step() -> None:
             draws = Draws(self.seed, self.steps.value)
-            pixels = tf.cast(tf.round(images), tf.uint8) if images.dtype.is_floating else images
-            pixels = tf.cast(pixels, tf.uint8)
+            pixels = tf.cast(tf.round(images) if images.dtype.is_floating else images, tf.uint8)
             self.learn(Batch(self.memory.codec.view(pixels), labels), draws)
             self.memory.add(pixels, labels, draws)
             self.steps.assign_add(1)

@@ -10,7 +10,7 @@ from gps_keras.errors import require_count
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.memory.retrieval import EMPTY
 
-DEFAULT_MAX_CLASSES = 1000
+DEFAULT_MAX_CLASSES = 256
 
 
 @keras.saving.register_keras_serializable("gps_keras")

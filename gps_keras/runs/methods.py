@@ -53,7 +53,27 @@ def _scr(recipe: Recipe) -> Learner:
     return SCR(memory=memory, replay_batch_size=recipe.replay_batch_size, seed=recipe.seed)
 
 
+def _gps_plus(recipe: Recipe) -> Learner:
+    from gps_keras.learners.gps_plus import GPSPlus
+    from gps_keras.memory.balanced import DEFAULT_MAX_CLASSES, BalancedBuffer
+    from gps_keras.memory.dct_codec import DCTCodec
+
+    memory = BalancedBuffer(
+        recipe.buffer,
+        codec=DCTCodec(recipe.image_shape, recipe.factor),
+        max_classes=max(recipe.classes, DEFAULT_MAX_CLASSES),
+    )
+    return GPSPlus(memory=memory, replay_batch_size=recipe.replay_batch_size, seed=recipe.seed)
+
+
+def _muon(learning_rate: float) -> keras.Optimizer:
+    from gps_keras.networks.muon import ConvMuon
+
+    return ConvMuon(learning_rate)
+
+
 METHODS = {
     "gps": Method(_scr, replay_batch_size=100),
+    "gps_plus": Method(_gps_plus, replay_batch_size=30, learning_rate=0.002, optimizer=_muon),
     "scr": Method(_scr, replay_batch_size=100, shrinks=False),
 }

@@ -70,7 +70,7 @@ def make_tasks(
 
 
 def _rows_of_class(data: ImageSet, index: int, config: RunConfig) -> tuple[np.ndarray, np.ndarray]:
-    # Not the run's seed: runs that differ only in their seed must see the same images.
+    # Not the run's seed: runs that differ only in their seed must use the same images.
     train = np.random.default_rng(0).permutation(np.flatnonzero(data.train.labels == index))
     test = np.flatnonzero(data.test.labels == index)
     if config.holdout:

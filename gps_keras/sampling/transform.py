@@ -20,6 +20,7 @@ def gps_transform(
     """
     factor = require_count("factor", factor)
 
+    @tf.autograph.experimental.do_not_convert
     def shrink(element: Any, key: tf.Tensor) -> Any:
         if isinstance(element, tuple):
             parts = (shrink(element[0], key), *element[1:])

@@ -5,6 +5,7 @@ import tensorflow as tf
 _ORIENTATION_TAG = 0x0112
 _EXIF_BYTES = 2**16
 _ENTRY_BYTES = 12
+_COLOUR_TYPE_OFFSET = 25
 
 
 def decode(encoded: tf.Tensor, channels: int) -> tf.Tensor:
@@ -15,10 +16,18 @@ def decode(encoded: tf.Tensor, channels: int) -> tf.Tensor:
         image = tf.io.decode_jpeg(encoded, 3, dct_method="INTEGER_ACCURATE")
         return _upright(image, _orientation(encoded, b"Exif\0\0"))
 
-    def png() -> tf.Tensor:
+    def over_white() -> tf.Tensor:
         image = tf.cast(tf.io.decode_png(encoded, 4), tf.float32)
         alpha = image[..., 3:] / 255
-        image = tf.cast(tf.round(image[..., :3] * alpha + 255 * (1 - alpha)), tf.uint8)
+        return tf.cast(tf.round(image[..., :3] * alpha + 255 * (1 - alpha)), tf.uint8)
+
+    def png() -> tf.Tensor:
+        # Asked for an alpha channel, TensorFlow makes files of under 8 bits nearly transparent.
+        header = tf.strings.split(encoded, b"IDAT", maxsplit=1)[0]
+        colour_type = tf.strings.substr(header, _COLOUR_TYPE_OFFSET, 1)
+        has_alpha = tf.reduce_any(colour_type == [b"\4", b"\6"])
+        has_alpha |= tf.size(tf.strings.split(header, b"tRNS")) > 1
+        image = tf.cond(has_alpha, over_white, lambda: tf.io.decode_png(encoded, 3))
         return _upright(image, _orientation(encoded, b"eXIf"))
 
     is_jpeg = tf.strings.substr(encoded, 0, 3) == b"\xff\xd8\xff"

@@ -26,7 +26,10 @@ def export_saved_model(classifier: Classifier, folder: Path) -> None:
 
     @signature(tf.TensorSpec([None, *shape], tf.uint8))
     def classify(images: tf.Tensor) -> dict[str, tf.Tensor]:
-        scores = classifier.scores(images)
+        # oneDNN's convolution gives an empty batch the wrong shape, so lend that one a row.
+        count = tf.shape(images)[0]
+        filled = tf.pad(images, [[0, tf.maximum(1 - count, 0)], [0, 0], [0, 0], [0, 0]])
+        scores = classifier.scores(tf.ensure_shape(filled, images.shape))[:count]
         return {"label": tf.gather(classifier.class_names, tf.argmax(scores, 1)), "scores": scores}
 
     @signature(tf.TensorSpec([None, None, None, shape[-1]], tf.uint8, "images"))
