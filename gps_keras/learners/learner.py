@@ -163,13 +163,11 @@ class Learner(keras.Model, abc.ABC):
         return wanted
 
     def with_max_classes(self, count: int) -> Self:
-        """A copy, compiled alike and with all that was learnt, that has room for `count` classes."""
+        """A copy with room for `count` classes, compiled alike and with all that was learnt."""
         config = self.get_config()
-        config["memory"]["config"]["max_classes"] = require_count(
-            "count", count, self.max_classes or 1
-        )
-        if self.max_classes is None:
-            del config["memory"]["config"]["max_classes"]
+        if self.max_classes:
+            count = require_count("count", count, self.max_classes)
+            config["memory"]["config"]["max_classes"] = count
         copy = self.from_config(config)
         pairs = list(zip(self.weights, copy.weights, strict=True))
         if self.compiled:

@@ -38,7 +38,7 @@ class StreamGuard(keras.callbacks.Callback):
         shape = (None, *self._image_shape)
         if not images.shape.is_compatible_with(shape):
             raise InputError(
-                f"The memory holds images of shape {self._image_shape}, so batches must be {shape}, "
+                f"The memory needs batches of shape {shape}, "
                 f"but got {images.shape}. Resize and batch the images first."
             )
         if not labels.dtype.is_integer or labels.shape[1:].num_elements() not in (1, None):

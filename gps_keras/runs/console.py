@@ -97,9 +97,8 @@ class StepProgress:
         if not self._on_terminal and now - self._last_line >= _SECONDS_BETWEEN_PLAIN_LINES:
             self._last_line = now
             left = (now - self._started) / (self._done - self._first) * (self._total - self._done)
-            say(
-                f"  step {self._done}/{self._total}, loss {loss:.2f}, {tqdm.format_interval(left)} left"
-            )
+            clock = tqdm.format_interval(left)
+            say(f"  step {self._done}/{self._total}, loss {loss:.2f}, {clock} left")
 
     def close(self) -> None:
         self._bar.close()

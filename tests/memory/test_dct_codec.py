@@ -13,7 +13,7 @@ SHAPES = [(32, 32, 3), (33, 27, 3), (28, 28, 1), (84, 84, 3), (14, 30, 4)]
 
 def natural(shape, count=4):
     """Images whose spectrum falls with frequency, and whose planes are alike."""
-    height, width, channels = shape
+    height, width, _ = shape
     random = np.random.default_rng(0)
     spectrum = random.normal(size=(count, height, width, 1))
     spectrum = spectrum + 0.3 * random.normal(size=(count, *shape))

@@ -1,0 +1,73 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from gps_keras import main, predict
+from gps_keras.runs import run
+
+FLAG_FILES = sorted((Path(__file__).parents[2] / "flags").glob("*.txt"))
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    configs = []
+    monkeypatch.setattr(run, "run", lambda config, **_: configs.append(config))
+    return lambda *flags: main.main(["main", *flags]) or configs.pop()
+
+
+@pytest.mark.parametrize(
+    ("command", "status"),
+    [
+        (["-m", "gps_keras.main", "--help"], 0),
+        (["-mgps_keras.predict", "--help"], 0),
+        (["-m", "gps_keras.main", "--dataset=nowhere"], 2),
+        ([Path(sys.executable).with_name("gps-keras"), "main", "--buffer=0"], 2),
+    ],
+)
+def test_help_and_errors_do_not_wait_for_tensorflow(command, status):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", *command], capture_output=True, text=True
+    )
+    assert result.returncode == status
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "absl.flags" in imported
+    assert not imported & {"tensorflow", "keras"}
+
+
+@pytest.mark.parametrize(
+    ("command", "arguments", "cause"),
+    [
+        (main, ["--bufer=3"], "Did you mean --buffer?"),
+        (main, ["--buffer=many"], "--buffer=many"),
+        (main, ["--method=best"], "gps_plus"),
+        (main, ["--xla=yes"], "auto, on or off"),
+        (main, ["--flagfile=missing.txt"], "missing.txt"),
+        (main, ["cifar100"], "Unexpected argument"),
+        (predict, ["cat.png"], "--model"),
+        (predict, ["--model=nowhere", "cat.png"], "nowhere does not exist"),
+        (predict, ["--model=.", "--top_k=0", "cat.png"], "--top_k"),
+    ],
+)
+def test_bad_flags_get_one_line_and_status_2(command, arguments, cause, capsys):
+    assert command.main(["program", *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+@pytest.mark.parametrize("file", FLAG_FILES, ids=lambda file: file.name)
+def test_flag_files_hold_what_their_names_say(file, parsed):
+    config = parsed(f"--flagfile={file}", "--seed=3")
+    assert (f"{config.dataset}_{config.method}", config.seed) == (file.stem, 3)
+    assert parsed(*config.as_flag_file().splitlines()) == config
+
+
+@pytest.mark.parametrize("text", ["# mine\r\n--buffer=7\r\n", "--buffer=7 \n\n", "\n--buffer=7"])
+def test_flag_files_from_other_editors(text, parsed, tmp_path, capsys):
+    file = tmp_path / "flags.txt"
+    file.write_bytes(text.encode("utf-8-sig"))
+    assert parsed(f"--flagfile={file}").buffer == 7
+    file.write_bytes(text.encode("utf-16"))
+    assert parsed(f"--flagfile={file}") == 2
+    assert "UTF-8" in capsys.readouterr().err

@@ -1,0 +1,155 @@
+import dataclasses
+import json
+import shutil
+import signal
+
+import keras
+import numpy as np
+import pytest
+
+from gps_keras import InputError
+from gps_keras.errors import RunError
+from gps_keras.runs import folder, training
+from gps_keras.runs.config import RunConfig
+from gps_keras.runs.loading import load_learner
+from gps_keras.runs.plan import make_plan
+from gps_keras.runs.run import run
+from gps_keras.runs.supervisor import Supervisor
+from tests.helpers import patterned, use_small_encoders, write_classes
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+def weights(config):
+    learner = keras.saving.load_model(f"{config.output_dir}/model.keras")
+    return [variable.numpy() for variable in learner.weights + learner.optimizer.variables]
+
+
+def at_step(patch, number, action):
+    begin = Supervisor.on_train_batch_begin
+
+    def hooked(self, batch, logs=None):
+        if self.model.steps.numpy() == number:
+            action(self.model)
+        begin(self, batch, logs)
+
+    patch.setattr(Supervisor, "on_train_batch_begin", hooked)
+
+
+@pytest.fixture(scope="module", params=["gps", "gps_plus"])
+def finished(request, photos, tmp_path_factory):
+    """A run of two tasks with five steps each."""
+    path = tmp_path_factory.mktemp("finished")
+    config = RunConfig(
+        str(photos), method=request.param, max_classes=4, batch_size=5, output_dir=str(path)
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        use_small_encoders(patch)
+        run(config)
+    return config, path
+
+
+def test_signals_save_and_the_run_resumes_exactly(finished, tmp_path, monkeypatch):
+    config = dataclasses.replace(finished[0], output_dir=str(tmp_path))
+    # In mid-task, and then in the run's very last step.
+    for step, number in ((2, signal.SIGTERM), (9, signal.SIGINT)):
+        with monkeypatch.context() as patch, pytest.raises(RunError, match="resumes") as stop:
+            at_step(patch, step, lambda _, number=number: signal.raise_signal(number))
+            run(config)
+        assert stop.value.status == 128 + number
+    assert run(config)["accuracy_matrix"] == folder.read_results(finished[1])["accuracy_matrix"]
+    assert all(map(np.array_equal, weights(config), weights(finished[0])))
+    assert not (tmp_path / folder.CHECKPOINT).exists()
+
+
+def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(photos, tmp_path, monkeypatch):
+    config = RunConfig(str(photos), batch_size=5, checkpoint_seconds=0, output_dir=str(tmp_path))
+    good = {}
+
+    def poison(learner):
+        good.update(contents(tmp_path))
+        learner.encoder.weights[0].assign(learner.encoder.weights[0] * np.nan)
+
+    at_step(monkeypatch, 5, poison)
+    with pytest.raises(RunError, match=r"NaN.*step 6 of task 1.*checkpoint is kept"):
+        run(config)
+    checkpoint = tmp_path / folder.CHECKPOINT
+    assert checkpoint.read_bytes() == good[checkpoint]
+    assert not (tmp_path / folder.RESULTS).exists()
+
+    checkpoint.write_bytes(good[checkpoint][:2000])
+    with pytest.raises(InputError, match="damaged"):
+        run(config)
+
+
+def test_a_folder_is_kept_from_other_settings_and_processes(finished, tmp_path):
+    config, path = finished
+    before = contents(path)
+    other = write_classes(tmp_path / "other", dict(zip("abcd", range(4, 8), strict=True)))
+    with pytest.raises(InputError, match="--seed=0, not 1"):
+        run(dataclasses.replace(config, seed=1))
+    with pytest.raises(InputError, match="other images"):
+        run(dataclasses.replace(config, dataset=str(other)))
+    with folder.claim(path, make_plan(config).identity), pytest.raises(InputError, match="Another"):
+        run(config)
+    with pytest.raises(InputError, match="not a run folder"):
+        run(dataclasses.replace(config, output_dir=str(other)))
+    assert run(config) == json.loads(before[path / folder.RESULTS])
+    assert contents(path) == before
+    assert sorted(entry.name for entry in other.iterdir()) == ["test", "train"]
+
+
+def test_continuing_adds_and_merges_classes_and_leaves_the_earlier_run_alone(finished, tmp_path):
+    earlier, path = finished
+    before, known = contents(path), folder.read_results(path)["classes"]
+    new = write_classes(tmp_path / "new", {"b": 1, "f": 5}, size=12)
+    config = RunConfig(str(new), continue_from=str(path), output_dir=str(tmp_path / "later"))
+    results = run(config)
+    assert results["classes"] == [*known, "f"]
+    inherited = [results["config"][name] for name in ("method", "image_size", "buffer")]
+    assert inherited == [earlier.method, 8, 4]
+    assert contents(path) == before
+
+    learner = load_learner(tmp_path / "later" / folder.MODEL)
+    assert learner.memory.seen.numpy() == 48 + 24
+    guesses = learner.predict_on_batch(patterned([0, 1, 2, 3, 5] * 4, seed=7)).argmax(1)
+    assert np.mean([learner.class_names[g] for g in guesses] == np.array(list("abcdf") * 4)) >= 0.8
+
+    with pytest.raises(InputError, match="Leave --buffer out"):
+        run(dataclasses.replace(config, buffer=9))
+    with pytest.raises(InputError, match="inside --continue_from"):
+        run(dataclasses.replace(config, output_dir=str(path)))
+
+
+def test_a_newer_run_folder_is_refused(finished, tmp_path):
+    shutil.copytree(finished[1], tmp_path / "copy")
+    (tmp_path / "copy" / folder.RESULTS).write_text('{"format_version": 2}')
+    with pytest.raises(InputError, match="format version 2"):
+        folder.read_results(tmp_path / "copy")
+
+
+def test_xla_on_never_falls_back(photos, monkeypatch):
+    plan = make_plan(RunConfig(str(photos), xla="on"))
+    assert training.build_learner(plan).jit_compile is True
+    monkeypatch.setattr(keras.layers.ReLU, "__init__", refusing_xla(keras.layers.ReLU.__init__))
+    with (
+        pytest.warns(UserWarning, match="jit_compile"),
+        pytest.raises(InputError, match="--xla=on"),
+    ):
+        training.build_learner(plan)
+
+
+@pytest.mark.parametrize("gpu", [False, True])
+def test_auto_uses_xla_on_a_gpu_only(photos, monkeypatch, gpu):
+    monkeypatch.setattr(training, "has_gpu", lambda: gpu)
+    assert training.build_learner(make_plan(RunConfig(str(photos)))).jit_compile is gpu
+
+
+def refusing_xla(initialise):
+    def wrapped(self, **kwargs):
+        initialise(self, **kwargs)
+        self.supports_jit = False
+
+    return wrapped

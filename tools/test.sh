@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Sets the project up and runs the tests. Arguments are passed on to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+bash tools/setup.sh test
+exec .venv/bin/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile "$@"
