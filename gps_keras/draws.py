@@ -1,10 +1,11 @@
 """Random numbers that depend on a seed and a step alone, so that resuming is exact."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import tensorflow as tf
 
-Shape = Sequence[int | tf.Tensor] | tf.Tensor
+Shape: TypeAlias = Sequence[int | tf.Tensor] | tf.Tensor
 
 _DRAWS_PER_STEP = 2**16
 _FLOAT_STEPS = 2**23

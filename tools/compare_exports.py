@@ -45,9 +45,8 @@ def main() -> None:
 
     truth = np.array([file.parent.name for file in files])
     for way, labels in answers.items():
-        print(
-            f"{way:<16} agrees {np.mean(live == labels):7.2%}  right {np.mean(truth == labels):7.2%}"
-        )
+        agreement, accuracy = np.mean(live == labels), np.mean(truth == labels)
+        print(f"{way:<16} agrees {agreement:7.2%}  right {accuracy:7.2%}")
 
 
 if __name__ == "__main__":

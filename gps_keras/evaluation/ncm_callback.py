@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
@@ -11,7 +11,7 @@ import tensorflow as tf
 from gps_keras.errors import InputError
 from gps_keras.evaluation import metrics
 
-TestSet = tf.data.Dataset | tuple[np.ndarray, np.ndarray]
+TestSet: TypeAlias = tf.data.Dataset | tuple[np.ndarray, np.ndarray]
 
 
 class NCMCallback(keras.callbacks.Callback):

@@ -152,8 +152,13 @@ class Learner(keras.Model, abc.ABC):
     @property
     def class_names(self) -> list[str]:
         """The name of each column of the scores."""
-        labels = range(len(self._names), int(self.memory.labels.numpy().max()) + 1)
-        return [*self._names, *map(str, labels)]
+        names = dict.fromkeys(self._names)
+        for label in range(len(names), int(self.memory.class_count.numpy())):
+            name = str(label)
+            while name in names:
+                name += "_"
+            names[name] = None
+        return list(names)
 
     def add_classes(self, names: Iterable[str]) -> list[int]:
         """Returns a label for each name: the one it has, or else the next free one."""

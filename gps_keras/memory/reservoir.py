@@ -29,6 +29,7 @@ class ReservoirBuffer(keras.layers.Layer):
         codes: uint8 (slots, ...), the picture data. Slots fill in order.
         labels: int64 (slots,), -1 for an empty slot.
         seen: How many images were offered.
+        class_count: One more than the highest label that was offered, kept or not.
 
     Example:
         >>> ReservoirBuffer(100, (32, 32, 3), factor=2).codes.shape
@@ -57,6 +58,7 @@ class ReservoirBuffer(keras.layers.Layer):
         self.codes = self._add_state("codes", (self.slots, *self.codec.code_shape), "uint8")
         self.labels = self._add_state("labels", (self.slots,), "int64", EMPTY)
         self.seen = self._add_state("seen", (), "int64")
+        self.class_count = self._add_state("class_count", (), "int64")
         self.built = True
 
     @property
@@ -79,6 +81,7 @@ class ReservoirBuffer(keras.layers.Layer):
         labels = tf.cast(labels, tf.int64)
         self.write(self.choose_slots(labels, draws), self.codec.encode(images, draws), labels)
         self.seen.assign_add(tf.size(labels, tf.int64))
+        self.class_count.assign(tf.maximum(self.class_count.value, tf.reduce_max(labels) + 1))
 
     def choose_slots(self, labels: tf.Tensor, draws: Draws) -> tf.Tensor:
         """The write policy: a slot for each arriving image, or `self.slots` to pass it over."""

@@ -100,6 +100,8 @@ class RunConfig:
     )
 
     def __post_init__(self) -> None:
+        if self.buffer == 0:
+            raise InputError("--buffer=0 is too small for one mosaic or exemplar. Use 1 or more.")
         for field in dataclasses.fields(self):
             value, flag = getattr(self, field.name), f"--{field.name}"
             if value is not None and field.metadata["kind"] is int:

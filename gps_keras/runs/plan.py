@@ -7,6 +7,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from gps_keras.data import default_data_dir, load_dataset
 from gps_keras.data.catalog import NAMED_SETS
 from gps_keras.errors import InputError
@@ -79,6 +81,12 @@ def make_plan(config: RunConfig) -> Plan:
         raise InputError(
             f"--factor={recipe.factor} is larger than the images, which are {size} px. "
             "Lower it, or raise --image_size."
+        )
+    budget = recipe.buffer * math.prod(recipe.image_shape)
+    if budget > psutil.virtual_memory().total:
+        raise InputError(
+            f"--buffer={recipe.buffer} is {budget / 1e9:,.0f} GB, more than this machine has. "
+            "It counts images, not bytes."
         )
     if config.factor not in (None, recipe.factor):
         notes.append(f"{method_name} stores whole images, so --factor does not apply.")

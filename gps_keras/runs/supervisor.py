@@ -27,10 +27,9 @@ class Supervisor(keras.callbacks.Callback):
         self._progress = progress
         self._signal: int | None = None
         self._saved_at = time.monotonic()
-        steps = [plan.steps(task) for task in plan.tasks]
-        done = sum(steps[: len(progress.accuracy_matrix)]) + progress.batches
-        self._steps = steps
-        self._display = console.StepProgress(done, sum(steps))
+        self._steps = [plan.steps(task) for task in plan.tasks]
+        done = sum(self._steps[: len(progress.accuracy_matrix)]) + progress.batches
+        self._display = console.StepProgress(done, sum(self._steps))
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -59,6 +58,7 @@ class Supervisor(keras.callbacks.Callback):
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self._task = epoch
+        self._updates_before = None if self._progress.batches else self._updates()
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
         self._step_started = time.monotonic()
@@ -82,7 +82,15 @@ class Supervisor(keras.callbacks.Callback):
         console.show_task(
             self._progress.accuracy_matrix, len(self._steps), self._progress.train_seconds
         )
+        if self._updates() == self._updates_before:
+            console.say(
+                "  Nothing was learnt: the memory never held one mosaic, which takes f x f images "
+                "of one class. Raise --buffer or lower --factor."
+            )
         self._checkpoint()
+
+    def _updates(self) -> int:
+        return int(self.model.optimizer.iterations.numpy())
 
     def _checkpoint(self) -> None:
         self._require_finite_weights()

@@ -53,8 +53,9 @@ def train(plan: Plan, learner: Learner) -> None:
     progress = Progress()
     if checkpoint.exists():
         progress = load_checkpoint(checkpoint, learner)
-        done = len(progress.accuracy_matrix)
-        console.say(f"Resuming with {done} tasks and {progress.batches} more steps done.")
+        task = len(progress.accuracy_matrix) + 1
+        place = f"task {task}, step {progress.batches + 1}"
+        console.say(f"Resuming at {place if task <= len(plan.tasks) else 'the export'}.")
     _stream_tasks(plan, learner, progress)
 
     with replacing(plan.folder / folder.MODEL) as scratch:

@@ -62,6 +62,15 @@ def test_the_class_count_grows_without_losing_anything():
     assert grown.class_names == ["a", "b", "2", "3", "4"]
 
 
+def test_unnamed_labels_keep_distinct_names_even_with_no_exemplar_left():
+    learner = small_gps(budget=1, factor=1, class_names=["2"])
+    labels = np.array([2] + [0] * 200)
+    learner.memory.add(patterned(labels), labels)
+    assert learner.memory.labels.numpy().tolist() == [0]
+    assert learner.add_classes(["new", "2"]) == [3, 0]
+    assert learner.class_names == ["2", "1", "2_", "new"]
+
+
 def test_bad_batches_are_refused_before_anything_changes():
     learner, labels = compiled(small_gps()), np.array([0, 1, 0, 1])
     images, before = patterned(labels), learner.get_weights()

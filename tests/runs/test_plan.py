@@ -66,7 +66,8 @@ def test_defaults_are_filled_in(photos):
     [
         ({"tasks": 6}, "more than the 5 classes"),
         ({"factor": 9}, "larger than the images"),
-        ({"buffer": 0}, "--buffer"),
+        ({"buffer": 0}, "too small for one mosaic"),
+        ({"buffer": 10**12}, "more than this machine has"),
         ({"max_classes": 1}, "two classes"),
         ({"holdout": 0.99}, "no training image"),
         ({"learning_rate": float("nan")}, "--learning_rate"),

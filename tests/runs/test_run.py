@@ -123,6 +123,13 @@ def test_continuing_adds_and_merges_classes_and_leaves_the_earlier_run_alone(fin
         run(dataclasses.replace(config, output_dir=str(path)))
 
 
+def test_a_memory_that_never_holds_a_mosaic_is_pointed_out(photos, tmp_path, capsys):
+    run(RunConfig(str(photos), buffer=1, factor=4, tasks=1, output_dir=str(tmp_path)))
+    output = capsys.readouterr().out
+    assert "too small for one mosaic of each class" in output
+    assert "Nothing was learnt" in output
+
+
 def test_a_newer_run_folder_is_refused(finished, tmp_path):
     shutil.copytree(finished[1], tmp_path / "copy")
     (tmp_path / "copy" / folder.RESULTS).write_text('{"format_version": 2}')

@@ -1,0 +1,16 @@
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_python_examples_run_in_order(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for page in ("docs/python.md", "docs/serving.md"):
+        text = (ROOT / page).read_text(encoding="utf-8")
+        for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(example, names)
+    assert names["scores"].shape == (40, 4)
+    assert (names["bee"], names["cat"]) == (4, 0)
+    assert names["learner"](names["images"]).shape == (40, 5)
