@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from gps_keras.errors import InputError
 from gps_keras.evaluation import metrics
+from gps_keras.pipelines import without_autotune
 
 TestSet: TypeAlias = tf.data.Dataset | tuple[np.ndarray, np.ndarray]
 
@@ -68,6 +69,7 @@ class NCMCallback(keras.callbacks.Callback):
     def _batches(self, test_set: TestSet) -> Iterable[tuple[Any, Any]]:
         size = self.model.inference_batch_size
         if isinstance(test_set, tf.data.Dataset):
-            return test_set.batch(size) if test_set.element_spec[0].shape.rank == 3 else test_set
+            single = test_set.element_spec[0].shape.rank == 3
+            return without_autotune(test_set.batch(size) if single else test_set)
         images, labels = test_set
         return ((images[i : i + size], labels[i : i + size]) for i in range(0, len(labels), size))

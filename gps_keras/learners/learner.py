@@ -18,6 +18,7 @@ from gps_keras.learners.stream_checks import StreamGuard
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.normalization import statistics_from
 from gps_keras.networks.readouts import Readout
+from gps_keras.pipelines import without_autotune
 from gps_keras.serving.classifier import Classifier, resize
 from gps_keras.serving.litert import export_litert
 from gps_keras.serving.saved_model import export_saved_model
@@ -96,7 +97,7 @@ class Learner(keras.Model, abc.ABC):
         def step() -> None:
             draws = Draws(self.seed, self.steps.value)
             pixels = tf.cast(tf.round(images) if images.dtype.is_floating else images, tf.uint8)
-            self.learn(Batch(self.memory.codec.view(pixels), labels), draws)
+            self.learn(Batch(self.memory.codec.training_view(pixels), labels), draws)
             self.memory.add(pixels, labels, draws)
             self.steps.assign_add(1)
 
@@ -205,7 +206,9 @@ class Learner(keras.Model, abc.ABC):
         self.readout.fit(features.reshape(len(labels), -1), labels, classes)
         self._seen_by_readout.assign(seen)
 
-    def fit(self, *args: Any, callbacks: Any = None, **kwargs: Any) -> keras.callbacks.History:
+    def fit(
+        self, x: Any = None, *args: Any, callbacks: Any = None, **kwargs: Any
+    ) -> keras.callbacks.History:
         """As `keras.Model.fit`, and leaves the read-out fitted."""
         if isinstance(callbacks, keras.callbacks.CallbackList):
             callbacks = callbacks.callbacks
@@ -213,7 +216,9 @@ class Learner(keras.Model, abc.ABC):
         ordered = sorted(
             tf.nest.flatten(callbacks or []), key=lambda c: not hasattr(c, "adds_logs")
         )
-        history = super().fit(*args, callbacks=[self._guard, *ordered], **kwargs)
+        history = super().fit(
+            without_autotune(x), *args, callbacks=[self._guard, *ordered], **kwargs
+        )
         if self.memory.exemplars:
             self.update_readout()
         return history

@@ -42,6 +42,10 @@ class Codec(abc.ABC):
         """The network inputs for full-size images."""
         return tf.cast(images, tf.float32) / 255
 
+    def training_view(self, images: tf.Tensor) -> tf.Tensor:
+        """The network inputs for full-size images that are learnt beside replayed ones."""
+        return self.view(images)
+
     @abc.abstractmethod
     def encode(self, images: tf.Tensor, draws: Draws) -> tf.Tensor:
         """The codes for full-size images."""

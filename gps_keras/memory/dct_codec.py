@@ -69,6 +69,10 @@ class DCTCodec(Codec):
     def view(self, images: tf.Tensor) -> tf.Tensor:
         return cell_means(super().view(images), self.factor)
 
+    def training_view(self, images: tf.Tensor) -> tf.Tensor:
+        # Otherwise the network learns, in a long stream, that a clean image is of a new class.
+        return self.decode(self.encode(images))
+
     def encode(self, images: tf.Tensor, draws: Draws | None = None) -> tf.Tensor:
         height, width, _ = self.thumbnail_shape
         planes = tf.transpose(self.view(images), [0, 3, 1, 2])
