@@ -2,7 +2,7 @@
 
 Usage: python tools/ablate_gps_plus.py --dataset=cifar20.zip --seeds=0,1
 
-The run has 5 tasks, K = 20 and a replay batch of 20.
+The number of tasks and the budget are main's defaults: for 20 classes, 5 tasks and K = 20.
 """
 
 import statistics
@@ -45,6 +45,10 @@ class PlainThumbnails(Codec):
         return super().view(codes)
 
 
+class CleanStream(DCTCodec):
+    training_view = Codec.training_view
+
+
 class Unbalanced(BalancedBuffer):
     choose_slots = ReservoirBuffer.choose_slots
 
@@ -84,6 +88,7 @@ class UnmirroredLDA(LDAReadout):
 VARIANTS: dict[str, dict[str, Any]] = {
     "whole": {},
     "no_codec": {"codec": PlainThumbnails},
+    "clean_stream": {"codec": CleanStream},
     "unbalanced": {"buffer": Unbalanced},
     "last_stage_loss_only": {"learner": LastStageOnly},
     "supcon_instead": {"learner": SupConOnly},
@@ -97,6 +102,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
 READOUTS = {"ncm": NCMReadout, "no_mirror": UnmirroredLDA}
 
 _DATASET = flags.DEFINE_string("dataset", None, "As for main.", required=True)
+_REPLAY = flags.DEFINE_integer("replay_batch_size", 20, "As for main.")
 _SEEDS = flags.DEFINE_list("seeds", ["0"], "Seeds to run.")
 _VARIANTS = flags.DEFINE_list("variants", list(VARIANTS), "Variants to run.")
 
@@ -127,7 +133,7 @@ def accuracy(learner: GPSPlus, plan: Plan) -> float:
 
 def main(_: Sequence[str]) -> None:
     for seed in map(int, _SEEDS.value):
-        config = RunConfig(_DATASET.value, tasks=5, buffer=20, replay_batch_size=20, seed=seed)
+        config = RunConfig(_DATASET.value, replay_batch_size=_REPLAY.value, seed=seed)
         plan = make_plan(config)
         for variant in _VARIANTS.value:
             for name, value in measure(variant, plan):

@@ -95,6 +95,14 @@ def test_a_code_is_read_as_the_format_says():
     np.testing.assert_allclose(DCTCodec((32, 32, 3)).decode(code)[0], expected, atol=1e-4)
 
 
+def test_stream_images_are_learnt_as_they_would_be_replayed():
+    images = natural((32, 32, 3))
+    memory = BalancedBuffer(1, codec=DCTCodec((32, 32, 3)))
+    memory.add(images, np.arange(4))
+    np.testing.assert_array_equal(memory.codec.training_view(images), memory.read(tf.range(4)))
+    assert np.abs(memory.codec.training_view(images) - halved(images)).max() > 0.01
+
+
 def test_it_runs_under_xla():
     codec, images = DCTCodec((33, 27, 3)), natural((33, 27, 3))
 
