@@ -21,7 +21,7 @@ fi
 
 stamp=.venv/installed-$extras
 if ! cmp -s pyproject.toml "$stamp"; then
-  echo "Installing into .venv. The first time, this downloads TensorFlow and takes a few minutes."
+  echo "Checking .venv. The first time, this downloads TensorFlow and takes a few minutes."
   .venv/bin/pip install --quiet --no-compile --editable ".${extras:+[$extras]}"
   cp pyproject.toml "$stamp"
 fi

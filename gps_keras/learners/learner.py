@@ -212,6 +212,8 @@ class Learner(keras.Model, abc.ABC):
         """As `keras.Model.fit`, and leaves the read-out fitted."""
         if isinstance(callbacks, keras.callbacks.CallbackList):
             callbacks = callbacks.callbacks
+        if isinstance(x, tf.data.Dataset):
+            kwargs.setdefault("shuffle", False)  # Keras would warn about its own default.
         # Loggers can only see the figures of callbacks that ran before them.
         ordered = sorted(
             tf.nest.flatten(callbacks or []), key=lambda c: not hasattr(c, "adds_logs")

@@ -83,7 +83,6 @@ def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:
                 batches(stream.images, stream.rows[start:], stream.labels[start:], plan.batch_size),
                 initial_epoch=index,
                 epochs=index + 1,
-                shuffle=False,
                 verbose=0,
                 callbacks=[evaluation, board, supervisor],
             )
