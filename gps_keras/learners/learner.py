@@ -147,7 +147,8 @@ class Learner(keras.Model, abc.ABC):
 
     @property
     def inference_batch_size(self) -> int:
-        height, width, _ = self.memory.codec.input_shape
+        # By the full size: a batch is in memory at that size before it is shrunk.
+        height, width, _ = self.memory.codec.image_shape
         return max(4, _PIXELS_PER_INFERENCE_BATCH // (height * width))
 
     @property

@@ -71,6 +71,11 @@ def test_unnamed_labels_keep_distinct_names_even_with_no_exemplar_left():
     assert learner.class_names == ["2", "1", "2_", "new"]
 
 
+def test_inference_batches_do_not_grow_with_the_factor():
+    sizes = [small_gps_plus((64, 64, 3), factor=f).inference_batch_size for f in (1, 8)]
+    assert sizes == [32, 32]
+
+
 def test_bad_batches_are_refused_before_anything_changes():
     learner, labels = compiled(small_gps()), np.array([0, 1, 0, 1])
     images, before = patterned(labels), learner.get_weights()
