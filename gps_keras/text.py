@@ -1,12 +1,22 @@
-"""Laying out text, users' names included, for a terminal."""
+"""Laying out text, users' names included, for a terminal, a spreadsheet or a file name."""
 
+import csv
+import io
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(text: str) -> str:
-    """Spells out control characters, so that a name cannot steer the terminal."""
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)
+    """Spells out control characters, which could steer a terminal, and what is not Unicode."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def slug(text: str) -> str:
+    """Short, and safe in a file name or a link."""
+    return re.sub(r"[^a-z0-9_+]+", "-", text.lower())[:40].strip("-") or "unnamed"
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
@@ -19,6 +29,18 @@ def table(rows: Sequence[Sequence[str]], align: str) -> str:
         return cell + space if side == "<" else space + cell
 
     return "\n".join("  ".join(map(pad, row, widths, align)).rstrip() for row in rows)
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """CSV in which a spreadsheet takes no string for a formula. None is an empty cell."""
+
+    def guarded(cell: object) -> object:
+        is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{cell}" if is_formula else cell
+
+    output = io.StringIO()
+    csv.writer(output, lineterminator="\n").writerows(map(guarded, row) for row in rows)
+    return output.getvalue()
 
 
 def _width(text: str) -> int:

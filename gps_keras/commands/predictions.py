@@ -1,11 +1,11 @@
 """The forms in which `predict` prints its results."""
 
-import csv
-import io
 import json
 from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from typing import Any
 
-from gps_keras.text import table
+from gps_keras.text import csv_text, table
 
 Labelled = Sequence[tuple[str, Sequence[tuple[str, float]]]]
 """Each file's path with its best (label, score) pairs."""
@@ -13,11 +13,11 @@ Labelled = Sequence[tuple[str, Sequence[tuple[str, float]]]]
 _COLUMNS = ("path", "rank", "label", "score")
 
 
-def _rows(labelled: Labelled, text: Callable[[str], str] = str) -> Iterator[tuple[str, ...]]:
+def _rows(labelled: Labelled, number: Callable[[str], object] = str) -> Iterator[Sequence[Any]]:
     yield _COLUMNS
     for path, guesses in labelled:
         for rank, (label, score) in enumerate(guesses, 1):
-            yield text(path), str(rank), text(label), f"{score:.4f}"
+            yield path, str(rank), label, number(f"{score:.4f}")
 
 
 def _as_table(labelled: Labelled) -> str:
@@ -25,12 +25,8 @@ def _as_table(labelled: Labelled) -> str:
 
 
 def _as_csv(labelled: Labelled) -> str:
-    def not_a_formula(text: str) -> str:
-        return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
-
-    output = io.StringIO()
-    csv.writer(output, lineterminator="\n").writerows(_rows(labelled, not_a_formula))
-    return output.getvalue()
+    # As text, a negative score would be guarded like a formula.
+    return csv_text(_rows(labelled, Decimal))
 
 
 def _as_json(labelled: Labelled) -> str:

@@ -1,0 +1,56 @@
+"""Makes tables and figures from the finished runs in or under some folders.
+
+Usage: python -m gps_keras.report [flags] DIR...
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl import flags
+
+from gps_keras.commands.running import run_command
+from gps_keras.errors import InputError
+from gps_keras.text import printable, table
+
+_HELP = {
+    "output_dir": "Where report.html, .md, .csv, .tex and figures/ go. Default: report.",
+    "publish_dir": "Also copy each run's results.json under this folder, without local paths.",
+    "title": "The heading of the pages. Default: Results.",
+    "pictures": "Show runs' training images and t-SNE. --nopictures leaves them out.",
+}
+
+
+def main(argv: Sequence[str]) -> int:
+    values = flags.FlagValues()
+    for name, default in (("output_dir", "report"), ("publish_dir", None), ("title", "Results")):
+        flags.DEFINE_string(name, default, _HELP[name], flag_values=values)
+    flags.DEFINE_boolean("pictures", True, _HELP["pictures"], flag_values=values)
+
+    def body(paths: list[str]) -> None:
+        if not paths:
+            raise InputError("Give at least one run folder, or a folder that holds some.")
+        for name in ("output_dir", "publish_dir", "title"):
+            if values[name].value == "":
+                raise InputError(f"--{name} is empty. Give it a value, or leave it out.")
+        from gps_keras.runs.run_report import report_runs
+
+        output = Path(values.output_dir).expanduser()
+        tables, problems = report_runs(
+            [Path(path).expanduser() for path in paths],
+            output,
+            title=values.title,
+            with_pictures=values.pictures,
+            publish_to=values.publish_dir and Path(values.publish_dir).expanduser(),
+        )
+        for title, results in tables.items():
+            print(f"{printable(title)}\n{table([results.header, *results.rows], results.align)}\n")
+        for place, reason in problems:
+            print(printable(f"Left out {place}: {reason}"), file=sys.stderr)
+        print(printable(f"Wrote report.html, .md, .csv and .tex in {output}."))
+
+    return run_command(argv, __doc__, values, body)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv))
