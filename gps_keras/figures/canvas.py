@@ -36,7 +36,7 @@ _COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
     *("#56b4e9", "#6a3d9a", "#8c564b", "#222222", "#999933"),
 )
-_MARKERS = "osD^vP<X>*h"
+_MARKERS = "osD^vP<X*"
 
 
 def drawing(draw: Callable[Concatenate[Canvas, Arguments], None]) -> Callable[Arguments, bytes]:
@@ -56,7 +56,7 @@ def drawing(draw: Callable[Concatenate[Canvas, Arguments], None]) -> Callable[Ar
 
 
 def look(index: int) -> dict[str, Any]:
-    """The colour and marker of a series. A pair comes round again only after 110."""
+    """The colour and marker of a series. A pair comes round again only after 90."""
     return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 

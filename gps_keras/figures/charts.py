@@ -67,7 +67,7 @@ def curves(canvas: Canvas, groups: Labelled) -> None:
         if len(group.matrix) < tasks:
             lines.append(axes.axhline(seeds.mean(), color=style["color"], linestyle="--"))
             continue
-        every = math.ceil(tasks / 20)
+        every = steps[:: -math.ceil(tasks / 20)] - 1
         lines += axes.plot(steps, seeds.mean(0), markersize=4, markevery=every, **style)
         if len(seeds) > 1:
             low, high = seeds.min(0), seeds.max(0)

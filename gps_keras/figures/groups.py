@@ -161,7 +161,7 @@ def compare(runs: Iterable[Record]) -> list[Comparison]:
         online = [group for group in same_data if group not in offline]
         for split in _partition(online, lambda group: len(group.first.matrix)) or [[]]:
             comparisons.append(Comparison("", offline + split))
-    comparisons.sort(key=_place_on_page)
+    comparisons.sort(key=lambda each: (_title(each.example), _data_of(each.example)))
     titles = collections.Counter(_title(each.example) for each in comparisons)
     return [
         Comparison(_title(each.example, titles[_title(each.example)] > 1), each.groups)
@@ -178,11 +178,6 @@ def _partition(items: Iterable[Any], key: Callable[[Any], Any]) -> list[list[Any
 
 def _data_of(run: Record) -> str:
     return ascii([run.fingerprint, *(run.settings.get(name) for name in _OF_THE_DATA)])
-
-
-def _place_on_page(comparison: Comparison) -> tuple[int, int, str, str]:
-    run = comparison.example
-    return -len(run.classes), run.settings["image_size"], _title(run), _data_of(run)
 
 
 def _title(run: Record, with_fingerprint: bool = False) -> str:

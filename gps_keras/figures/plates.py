@@ -18,8 +18,9 @@ def storage_figures(pictures: Pictures, run: Record, label: str) -> list[Figure]
     factor = run.settings.get("factor", 1)
     if pictures.stages:
         caption = (
-            f"The memory keeps one random pixel of each {factor} x {factor} cell. Replay tiles "
-            f"{factor**2} samples of one class into a mosaic. Alone, a sample is upsampled."
+            f"The memory keeps one random pixel of each {factor}\N{MULTIPLICATION SIGN}{factor} "
+            f"cell. Replay tiles {factor**2} samples of one class into a mosaic. "
+            "Alone, a sample is upsampled."
             if "mosaic" in pictures.stages
             else "Training images as the network takes them, and as they come back from the memory."
         )

@@ -8,16 +8,24 @@ from gps_keras.figures.page import Figure, Page, Section, Table
 from gps_keras.figures.pictures import Pictures
 from gps_keras.figures.record import Record
 
-MOST_IN_A_CHART = 20
+_MOST_IN_A_CHART = 20
 _MOST_PICTURED = 4
 _PICTURED_FIRST = ("gps", "scr", "gps_plus", "ssd")
 
-_READING = (
-    "Accuracy is the average end accuracy: the mean over tasks, after the last one. It is averaged "
-    "over seeds, as are forgetting and training time. SD is its sample standard deviation and "
-    "95% CI the t interval of its mean; both need two seeds. K is the memory's budget in full-size "
-    "images, and f the factor by which stored images shrink. Peak memory is the highest of any "
-    "seed. Extra state is what a method keeps beyond its memory, one network and its optimiser."
+_COLUMNS = Table(
+    ("Column", "Meaning"),
+    [
+        ("K", "The memory's budget, in full-size images."),
+        ("f", "The factor by which each side of a stored image shrinks."),
+        ("Accuracy", "The mean over tasks after the last one, averaged over seeds."),
+        ("SD", "The sample standard deviation of the accuracy. It needs two seeds."),
+        ("95% CI", "The t interval of the mean accuracy. It needs two seeds."),
+        ("Forgetting", "How far a task ends below its best, averaged over tasks and seeds."),
+        ("Training time", "Time in training steps, averaged over seeds."),
+        ("Peak RAM, GPU", "The most that any seed's process held."),
+        ("Extra state", "What a method keeps beyond its memory, one network and its optimiser."),
+    ],
+    "<<",
 )
 
 
@@ -48,14 +56,21 @@ def summary_page(
         figure = Figure("gain", "Gain against resolution", caption, charts.resolution(pairs))
         sections.append(Section("Resolution", [], [figure]))
     if missing := paper.not_run(runs):
-        count = f"{len(missing)} of the {len(paper.PUBLISHED)} experiments in the paper's tables"
-        text = f"{count} have no run here under the paper's protocol."
+        total = len(paper.PUBLISHED)
+        text = (
+            f"The paper's tables hold {total} experiments. The runs above repeat "
+            f"{total - len(missing) or 'none'} of them under its protocol. These are the rest."
+        )
         sections.append(Section("Not run", [text, tables.not_run_table(missing)]))
-    summary = f"{units.counted(len(runs), 'run')}."
+    sections.append(Section("Reading the tables", [_COLUMNS]))
+    summary = (
+        f"Average end accuracy and cost of {units.counted(len(runs), 'run')}. "
+        "A row holds runs that differ only in their seed."
+    )
     if left_out:
-        summary = f"{units.counted(len(runs), 'run')}, and {len(left_out):,} left out, listed last."
+        summary += f" The last section names what was left out ({len(left_out):,})."
         sections.append(Section("Left out", [Table(("Folder", "Why"), sorted(left_out), "<<")]))
-    return Page(title, f"{summary} {_READING}", sections)
+    return Page(title, summary, sections)
 
 
 def resolution_pairs(comparisons: Sequence[Comparison]) -> list[tuple[Group, Group]]:
@@ -78,8 +93,12 @@ def resolution_pairs(comparisons: Sequence[Comparison]) -> list[tuple[Group, Gro
 
 def _comparison(comparison: Comparison, pictures: Mapping[Record, Pictures]) -> Section:
     results = tables.results_table(comparison)
-    devices, shared = tables.devices(comparison), tables.shared_options(comparison)
-    notes = [f"All rows have {units.flags(shared)}."] if shared else []
+    seeds, devices = tables.seeds_table(comparison), tables.devices(comparison)
+    usual = tables.usual_options(comparison)
+    if usual.get("shuffle_classes"):
+        del usual["shuffle_classes"]
+    but = ", unless the table of seeds says otherwise" if "Settings" in seeds.header else ""
+    notes = [f"Settings, where they apply{but}: {units.flags(usual)}."] if usual else []
     notes.append(
         f"Timed on {devices[0]}."
         if len(devices) == 1
@@ -93,22 +112,22 @@ def _comparison(comparison: Comparison, pictures: Mapping[Record, Pictures]) -> 
         )
     figures = [figure for part in _parts(comparison) for figure in _charts(comparison, *part)]
     figures += _plates(comparison, pictures)
-    blocks: list[str | Table] = [results, " ".join(notes), tables.seeds_table(comparison)]
+    blocks: list[str | Table] = [results, " ".join(notes), seeds]
     return Section(comparison.title, blocks, figures)
 
 
 def _parts(comparison: Comparison) -> list[tuple[list[Group], int | None]]:
-    """All groups, or those of each K if there are too many for one chart."""
-    groups = sorted(comparison.groups, key=lambda group: -group.accuracy.mean)
+    """All groups, or those of each K if there are too many for one chart. Offline ones are last."""
+    groups = sorted(comparison.groups, key=lambda g: (g.first.is_offline, -g.accuracy.mean))
     budgets = sorted({group.buffer for group in groups if group.buffer})
-    if len(groups) <= MOST_IN_A_CHART or len(budgets) < 2:
+    if len(groups) <= _MOST_IN_A_CHART or len(budgets) < 2:
         return [(groups, None)]
     return [([group for group in groups if group.buffer in (k, None)], k) for k in budgets]
 
 
 def _charts(comparison: Comparison, groups: list[Group], budget: int | None) -> list[Figure]:
-    cut = f" The best {MOST_IN_A_CHART} of {len(groups)} rows." * (len(groups) > MOST_IN_A_CHART)
-    shown = comparison.labels(groups[:MOST_IN_A_CHART])
+    cut = f" The best {_MOST_IN_A_CHART} of {len(groups)} rows." * (len(groups) > _MOST_IN_A_CHART)
+    shown = comparison.labels(groups[:_MOST_IN_A_CHART])
     figures = []
 
     def add(name: str, title: str, caption: str, svg: bytes) -> None:
@@ -126,14 +145,17 @@ def _charts(comparison: Comparison, groups: list[Group], budget: int | None) -> 
         add("curves", "Accuracy over tasks", caption, charts.curves(shown))
         caption = "The mean over seeds. Read down a column to see a task being forgotten."
         add("matrices", "Accuracy matrices", caption, charts.matrices(streamed))
-    if len(shown) > 1:
-        on_gpu = all(group.gpu_bytes for group in shown.values())
-        memory = "Peak GPU memory" if on_gpu else "Peak RAM"
-        peaks = [group.gpu_bytes if on_gpu else group.host_bytes for group in shown.values()]
-        caption = "Higher and further left is better."
-        if largest := max(peak or 0 for peak in peaks):
+    on_gpu = all(group.gpu_bytes for group in shown.values())
+    memory = "Peak GPU memory" if on_gpu else "Peak RAM"
+    peaks = [group.gpu_bytes if on_gpu else group.host_bytes for group in shown.values()]
+    # Offline training is so far out on both axes that it would crowd the rest into a corner.
+    online = {label: group for label, group in shown.items() if not group.first.is_offline}
+    if len(online) > 1:
+        bubbles, caption = peaks[: len(online)], "Higher and further left is better."
+        if largest := max(peak or 0 for peak in bubbles):
             caption += f" {memory}, where known, is a bubble's area, up to {units.size(largest)}."
-        add("trade-off", "Accuracy against time", caption, charts.trade_off(shown, peaks))
+        add("trade-off", "Accuracy against time", caption, charts.trade_off(online, bubbles))
+    if len(shown) > 1:
         caption = "Time is that of the training steps, without tests and checkpoints."
         add("cost", "The cost of training", caption, charts.costs(shown, peaks, memory))
     return figures

@@ -47,14 +47,14 @@ def published_text(published: paper.Published | None) -> str:
 
 def seeds_table(comparison: Comparison) -> Table:
     """Each run's accuracy, with what the results table leaves unsaid."""
-    shared = shared_options(comparison)
+    usual = usual_options(comparison)
     rows = [
         {
             "Method": label,
             "Accuracy by seed": ", ".join(
                 f"{run.seed}: {units.percent(run.accuracy)}" for run in group.runs
             ),
-            "Settings": units.flags({n: v for n, v in group.options.items() if n not in shared}),
+            "Settings": units.flags({n: v for n, v in group.options.items() if usual.get(n) != v}),
             "Device": "; ".join(group.devices) if len(devices(comparison)) > 1 else "",
             "Commit": ", ".join(group.commits),
         }
@@ -65,9 +65,13 @@ def seeds_table(comparison: Comparison) -> Table:
     return Table(header, cells, "<" * len(header), folded_as="Each seed, and its settings")
 
 
-def shared_options(comparison: Comparison) -> dict[str, object]:
-    first, *others = (group.options for group in comparison.groups)
-    return {n: v for n, v in first.items() if all(other.get(n) == v for other in others)}
+def usual_options(comparison: Comparison) -> dict[str, object]:
+    """The values of more than half of the groups to which an option applies."""
+    values = collections.defaultdict(list)
+    for group in comparison.groups:
+        for name, value in group.options.items():
+            values[name].append(value)
+    return {n: v for n, used in values.items() for v in used if 2 * used.count(v) > len(used)}
 
 
 def devices(comparison: Comparison) -> list[str]:
