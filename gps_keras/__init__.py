@@ -1,5 +1,8 @@
 """Online class-incremental learning on a small memory."""
 
+import importlib as _importlib
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from gps_keras.commands import started_as_command as _started_as_command
 
 __version__ = "0.1.0"
@@ -11,25 +14,29 @@ __all__ = [
     "GPSLayer",
     "GPSPlus",
     "InputError",
+    "Learner",
+    "Method",
     "NCMCallback",
     "ReservoirBuffer",
+    "baselines",
     "gps_transform",
     "grid_concat",
     "reduced_resnet18",
+    "register_method",
     "upsample",
 ]
 
 # Importing the package must register its classes, or Keras could not load them. A command, though,
 # has to answer --help and set TensorFlow's environment before TensorFlow is imported.
-if not _started_as_command():
-    from gps_keras.errors import InputError
-    from gps_keras.evaluation.ncm_callback import NCMCallback
-    from gps_keras.learners.gps_plus import GPSPlus
-    from gps_keras.learners.scr import SCR
-    from gps_keras.memory.balanced import BalancedBuffer
-    from gps_keras.memory.dct_codec import DCTCodec
-    from gps_keras.memory.reservoir import ReservoirBuffer
-    from gps_keras.networks.resnet import reduced_resnet18
-    from gps_keras.sampling.grid import grid_concat, upsample
-    from gps_keras.sampling.layer import GPSLayer
-    from gps_keras.sampling.transform import gps_transform
+if _TYPE_CHECKING or not _started_as_command():
+    from gps_keras import baselines
+    from gps_keras._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        """Imports the public names when a command's plug-in first asks for one."""
+        if name == "baselines":
+            return _importlib.import_module("gps_keras.baselines")
+        if name in __all__:
+            return getattr(_importlib.import_module("gps_keras._public"), name)
+        raise AttributeError(f"module 'gps_keras' has no attribute {name!r}")

@@ -20,6 +20,14 @@ class Batch(NamedTuple):
         """The mask, also for a batch with no padding."""
         return tf.ones_like(self.labels, tf.bool) if self.mask is None else self.mask
 
+    def has_rows(self) -> tf.Tensor:
+        """Whether any row is real. A pass over none would ruin the normalisation statistics."""
+        return tf.reduce_any(self.real_rows())
+
+    def take(self, rows: tf.Tensor, mask: tf.Tensor | None) -> "Batch":
+        """The given rows, of which `mask` marks the real ones."""
+        return Batch(tf.gather(self.images, rows), tf.gather(self.labels, rows), mask)
+
     def join(self, other: "Batch") -> "Batch":
         """This batch's rows, then the other's."""
         padded = self.mask is not None or other.mask is not None

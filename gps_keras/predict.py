@@ -19,6 +19,7 @@ from gps_keras.text import printable
 def main(argv: Sequence[str]) -> int:
     values = flags.FlagValues()
     flags.DEFINE_string("model", None, "A run folder, or a .keras file.", flag_values=values)
+    flags.DEFINE_string("plugin", None, "As for main, if the run used one.", flag_values=values)
     flags.DEFINE_integer("top_k", 1, "Labels for each image. Default: 1.", flag_values=values)
     flags.DEFINE_enum("format", "table", list(FORMATS), "Default: table.", flag_values=values)
     flags.DEFINE_boolean(
@@ -37,7 +38,10 @@ def main(argv: Sequence[str]) -> int:
         start_tensorflow()
         from gps_keras.runs.labelling import label_files
         from gps_keras.runs.loading import load_learner
+        from gps_keras.runs.plugins import load_plugin
 
+        if values.plugin:
+            load_plugin(values.plugin)
         labelled, problems = label_files(load_learner(model_file), files, values.top_k)
         if problems and not (values.skip_unreadable and labelled):
             remedy = ["Pass --skip_unreadable to label the others."] if labelled else []

@@ -6,6 +6,8 @@ from pathlib import Path
 COMMANDS = {
     "main": "Learn a data set task by task, and write a run folder.",
     "predict": "Label images with a finished run.",
+    "sweep": "Run a grid of runs, here or on a Ray cluster.",
+    "report": "Make tables and figures from finished runs.",
 }
 
 

@@ -21,5 +21,5 @@ def main() -> int:
             print(f"  {name:<10}{summary}")
         print("\nEach command has its own --help.")
         return 0
-    print(f"Error: {command!r} is not a command. Use {' or '.join(COMMANDS)}.", file=sys.stderr)
+    print(f"Error: {command!r} is not a command. Use {', '.join(COMMANDS)}.", file=sys.stderr)
     return 2

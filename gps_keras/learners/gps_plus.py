@@ -85,9 +85,7 @@ class GPSPlus(Learner):
     def learn(self, stream: Batch, draws: Draws) -> None:
         batch = stream.join(self.replay(draws))
         batch = batch._replace(images=self.augment(batch.images, draws))
-        with tf.GradientTape() as tape:
-            loss = self.objective(self.encode(batch), batch)
-        self.descend(loss, tape)
+        self.descend(self.differentiate(lambda: self.objective(self.encode(batch), batch)))
 
     def objective(self, outputs: list[tf.Tensor], batch: Batch) -> tf.Tensor:
         return sum(

@@ -3,7 +3,7 @@
 import abc
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,10 +14,14 @@ import tensorflow as tf
 from gps_keras.batch import Batch
 from gps_keras.draws import Draws
 from gps_keras.errors import InputError, require_count, require_version
+from gps_keras.learners.gradient import Gradient
 from gps_keras.learners.stream_checks import StreamGuard
+from gps_keras.learners.task_end import TaskEnd
 from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.features import embedding
 from gps_keras.networks.normalization import statistics_from
-from gps_keras.networks.readouts import Readout
+from gps_keras.networks.readouts import MemoryReadout, Readout
+from gps_keras.networks.resnet import reduced_resnet18
 from gps_keras.pipelines import without_autotune
 from gps_keras.serving.classifier import Classifier, resize
 from gps_keras.serving.litert import export_litert
@@ -37,9 +41,9 @@ class Learner(keras.Model, abc.ABC):
 
     Args:
         encoder: Maps float images from 0 to 1 to a vector or a map, or to a list of them that
-            ends on the deepest.
+            ends on the deepest. None is the reduced ResNet-18.
         memory: Where exemplars are kept.
-        readout: Turns the encoder's outputs into scores, after being fitted on the memory.
+        readout: Turns the encoder's outputs into scores.
         replay_batch_size: The most replay images in a step.
         class_names: A name for each label. A label past the end is named by its number.
         seed: Decides every random draw.
@@ -47,7 +51,7 @@ class Learner(keras.Model, abc.ABC):
 
     def __init__(
         self,
-        encoder: keras.Layer,
+        encoder: keras.Layer | None,
         memory: ReservoirBuffer,
         readout: Readout,
         *,
@@ -57,6 +61,8 @@ class Learner(keras.Model, abc.ABC):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        if encoder is None:
+            encoder = reduced_resnet18(memory.codec.input_shape, seed)
         self.encoder = encoder
         self.memory = memory
         self.readout = readout
@@ -69,12 +75,8 @@ class Learner(keras.Model, abc.ABC):
         outputs = tf.nest.flatten(encoder(keras.Input(memory.codec.input_shape)))
         self.output_shapes = tuple((1, *output.shape[1:]) for output in outputs)
         self.feature_size = self.output_shapes[-1][-1]
-        self.steps, self._seen_by_readout = (
-            self.add_weight(
-                name=name, shape=(), dtype="int64", initializer="zeros", trainable=False
-            )
-            for name in ("steps", "seen_by_readout")
-        )
+        self.steps = self.add_counter("steps")
+        self._seen_by_readout = self.add_counter("seen_by_readout")
         self._mean_loss = keras.metrics.Mean("loss")
         self._accuracy = keras.metrics.Mean("accuracy")
         self._guard = StreamGuard(memory.codec.image_shape)
@@ -89,6 +91,10 @@ class Learner(keras.Model, abc.ABC):
     def learn(self, stream: Batch, draws: Draws) -> None:
         """Updates the weights from one stream batch, which the memory has not seen yet."""
 
+    def end_task(self) -> None:
+        """Runs after the last batch of each `fit`. Call it yourself after `train_on_batch`."""
+        self.memory.end_task()
+
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         images, labels = self._guard.unpack(data)
         if not self.optimizer.built:
@@ -98,7 +104,7 @@ class Learner(keras.Model, abc.ABC):
             draws = Draws(self.seed, self.steps.value)
             pixels = tf.cast(tf.round(images) if images.dtype.is_floating else images, tf.uint8)
             self.learn(Batch(self.memory.codec.training_view(pixels), labels), draws)
-            self.memory.add(pixels, labels, draws)
+            self.memory.add(pixels, labels, draws, self.embed)
             self.steps.assign_add(1)
 
         accepted = self._guard.accepts(images, labels, self.max_classes)
@@ -107,20 +113,50 @@ class Learner(keras.Model, abc.ABC):
 
     def replay(self, draws: Draws) -> Batch:
         """Draws a replay batch from the memory, which may be empty."""
-        return self.memory.sample(self.replay_batch_size, draws, padded=bool(self.jit_compile))
+        return self.memory.sample(self.replay_batch_size, draws, self.padded)
 
     def encode(self, batch: Batch) -> list[tf.Tensor]:
         """One training-mode pass of the encoder, whose statistics leave out any padding."""
         with statistics_from(self.encoder, batch.mask):
             return tf.nest.flatten(self.encoder(batch.images, training=True))
 
-    def descend(self, loss: tf.Tensor, tape: tf.GradientTape) -> None:
-        """Takes one optimiser step on `loss` and on the encoder's own penalties, and logs it."""
-        with tape:
-            total = self.optimizer.scale_loss(sum(self.encoder.losses, loss))
-        variables = self.trainable_variables
-        self.optimizer.apply(tape.gradient(total, variables), variables)
-        self._mean_loss.update_state(loss)
+    def embed(self, inputs: tf.Tensor) -> tf.Tensor:
+        """The encoder's deepest features (N, d) in inference mode, for choosing among images."""
+        return embedding(tf.nest.flatten(self.encoder(inputs, training=False))[-1])
+
+    def differentiate(self, objective: Callable[[], tf.Tensor]) -> Gradient:
+        """The gradient of a loss, with the encoder's own penalties, for each trainable weight."""
+        with tf.GradientTape() as tape:
+            loss = objective()
+            # In float16 the optimiser scales the loss, so that small gradients survive.
+            scale = self.optimizer.scale_loss(1.0)
+            total = sum(self.encoder.losses, loss) * scale
+        sources = [variable.value for variable in self.trainable_variables]
+        values = tape.gradient(total, sources, unconnected_gradients="zero")
+        return Gradient(loss, list(map(tf.convert_to_tensor, values))).scaled(1 / scale)
+
+    def descend(self, gradient: Gradient) -> None:
+        """Takes one optimiser step, and logs the loss."""
+        values = gradient.scaled(self.optimizer.scale_loss(1.0)).values
+        self.optimizer.apply(values, self.trainable_variables)
+        self._mean_loss.update_state(gradient.loss)
+
+    def add_counter(self, name: str) -> keras.Variable:
+        """A whole number that starts at 0 and is saved with the learner."""
+        return self.add_weight(
+            name=name, shape=(), dtype="int64", initializer="zeros", trainable=False
+        )
+
+    def add_shadows(self, name: str) -> list[keras.Variable]:
+        """A saved variable of zeros for each trainable weight that exists so far."""
+        return [
+            self.add_weight(name=f"{name}_{i}", shape=v.shape, initializer="zeros", trainable=False)
+            for i, v in enumerate(self.trainable_variables)
+        ]
+
+    def as_if(self, weights: Sequence[tf.Tensor]) -> keras.StatelessScope:
+        """A block in which the trainable weights have these values, and no variable changes."""
+        return keras.StatelessScope(list(zip(self.trainable_variables, weights, strict=True)))
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
         return self.readout(self._features(images))
@@ -142,8 +178,13 @@ class Learner(keras.Model, abc.ABC):
 
     @property
     def extra_state_bytes(self) -> int:
-        """What the method keeps besides the memory, one network and its optimiser."""
-        return 0
+        """What the method keeps besides the stored images, one network and its optimiser."""
+        return self.memory.extra_state_bytes
+
+    @property
+    def padded(self) -> bool:
+        """Whether batches keep a fixed size and mark their real rows, as XLA needs."""
+        return bool(self.jit_compile)
 
     @property
     def inference_batch_size(self) -> int:
@@ -174,7 +215,9 @@ class Learner(keras.Model, abc.ABC):
         config = self.get_config()
         if self.max_classes:
             count = require_count("count", count, self.max_classes)
-            config["memory"]["config"]["max_classes"] = count
+            for part in (config, config["memory"]["config"]):
+                if "max_classes" in part:
+                    part["max_classes"] = count
         copy = self.from_config(config)
         pairs = list(zip(self.weights, copy.weights, strict=True))
         if self.compiled:
@@ -188,29 +231,23 @@ class Learner(keras.Model, abc.ABC):
         return copy
 
     def update_readout(self) -> None:
-        """Fits the read-out on the memory, unless nothing was learnt since it was last fitted."""
-        count, classes = self.memory.exemplars, len(self.class_names)
-        if count == 0:
+        """Fits the read-out, unless nothing was learnt since it was last fitted."""
+        seen, classes = self.memory.seen.numpy(), len(self.class_names)
+        if seen == 0:
             raise InputError("This learner has seen no images yet. Call fit first.")
-        seen = self.memory.seen.numpy()
         if self._seen_by_readout.numpy() == seen and len(self.readout.bias.numpy()) == classes:
             return
-        size = self.inference_batch_size
-        features = np.concatenate(
-            [
-                self._exemplar_features(tf.range(i, min(i + size, count)))
-                for i in range(0, count, size)
-            ],
-            axis=1,
-        )
-        labels = np.tile(self.memory.labels.numpy()[:count], len(features))
-        self.readout.fit(features.reshape(len(labels), -1), labels, classes)
+        self._fit_readout(classes)
         self._seen_by_readout.assign(seen)
+
+    def exemplar_features(self, slots: np.ndarray) -> np.ndarray:
+        """The vectors that the read-out sees for the stored images in `slots`."""
+        return self._features_by_view(slots).mean(0)
 
     def fit(
         self, x: Any = None, *args: Any, callbacks: Any = None, **kwargs: Any
     ) -> keras.callbacks.History:
-        """As `keras.Model.fit`, and leaves the read-out fitted."""
+        """As `keras.Model.fit`. One call is one task, and leaves the read-out fitted."""
         if isinstance(callbacks, keras.callbacks.CallbackList):
             callbacks = callbacks.callbacks
         if isinstance(x, tf.data.Dataset):
@@ -220,9 +257,9 @@ class Learner(keras.Model, abc.ABC):
             tf.nest.flatten(callbacks or []), key=lambda c: not hasattr(c, "adds_logs")
         )
         history = super().fit(
-            without_autotune(x), *args, callbacks=[self._guard, *ordered], **kwargs
+            without_autotune(x), *args, callbacks=[self._guard, TaskEnd(), *ordered], **kwargs
         )
-        if self.memory.exemplars:
+        if self.memory.seen.numpy():
             self.update_readout()
         return history
 
@@ -271,6 +308,19 @@ class Learner(keras.Model, abc.ABC):
         for part in ("encoder", "memory", "readout"):
             config[part] = keras.saving.deserialize_keras_object(config[part], custom_objects)
         return cls(**config)
+
+    def _fit_readout(self, classes: int) -> None:
+        if not isinstance(self.readout, MemoryReadout) or not self.memory.exemplars:
+            raise InputError(f"{type(self.readout).__name__} does not suit this learner or memory.")
+        slots = np.arange(self.memory.exemplars)
+        views = self._features_by_view(slots)
+        labels = np.tile(self.memory.labels.numpy()[slots], len(views))
+        self.readout.fit(views.reshape(len(labels), -1), labels, classes)
+
+    def _features_by_view(self, slots: np.ndarray) -> np.ndarray:
+        size, slots = self.inference_batch_size, np.asarray(slots, np.int32)
+        starts = range(0, len(slots), size)
+        return np.concatenate([self._exemplar_features(slots[i : i + size]) for i in starts], 1)
 
     def _features(self, images: tf.Tensor) -> tf.Tensor:
         codec = self.memory.codec

@@ -14,7 +14,6 @@ from gps_keras.networks.features import embedding
 from gps_keras.networks.heads import projection_head
 from gps_keras.networks.losses import supcon_loss
 from gps_keras.networks.readouts import NCMReadout, Readout
-from gps_keras.networks.resnet import reduced_resnet18
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -49,7 +48,7 @@ class SCR(Learner):
         **kwargs: Any,
     ) -> None:
         super().__init__(
-            reduced_resnet18(memory.codec.input_shape, seed) if encoder is None else encoder,
+            encoder,
             memory,
             readout or NCMReadout(),
             replay_batch_size=replay_batch_size,
@@ -66,14 +65,15 @@ class SCR(Learner):
         def update() -> None:
             plain = stream.join(replay)
             augmented = plain._replace(images=self.augment(plain.images, draws))
-            both = plain.join(augmented)
-            with tf.GradientTape() as tape:
-                features = [embedding(self.encode(view)[-1]) for view in (plain, augmented)]
-                projections = self.projection(tf.concat(features, 0))
-                loss = supcon_loss(projections, both.labels, both.real_rows(), self.temperature)
-            self.descend(loss, tape)
+            self.descend(self.differentiate(lambda: self.objective(plain, augmented)))
 
-        tf.cond(tf.reduce_any(replay.real_rows()), update, lambda: None)
+        tf.cond(replay.has_rows(), update, lambda: None)
+
+    def objective(self, plain: Batch, augmented: Batch) -> tf.Tensor:
+        features = [embedding(self.encode(view)[-1]) for view in (plain, augmented)]
+        both = plain.join(augmented)
+        projections = self.projection(tf.concat(features, 0))
+        return supcon_loss(projections, both.labels, both.real_rows(), self.temperature)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "temperature": self.temperature}

@@ -35,6 +35,7 @@ class StreamGuard(keras.callbacks.Callback):
         images, labels, weights = keras.utils.unpack_x_y_sample_weight(data)
         if weights is not None:
             raise InputError("Sample and class weights are not supported.")
+        images, labels = tf.convert_to_tensor(images), tf.convert_to_tensor(labels)
         shape = (None, *self._image_shape)
         if not images.shape.is_compatible_with(shape):
             raise InputError(

@@ -8,7 +8,7 @@ import tensorflow as tf
 from gps_keras.draws import Draws
 from gps_keras.errors import require_count
 from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.memory.retrieval import EMPTY
+from gps_keras.memory.retrieval import EMPTY, pick_one
 
 DEFAULT_MAX_CLASSES = 256
 
@@ -51,8 +51,7 @@ class BalancedBuffer(ReservoirBuffer):
             kept = behind | (keep_luck % tf.gather(seen, label) < own)
 
             in_largest = tf.gather(held, tf.maximum(owners, 0)) == most
-            ranks = tf.cumsum(tf.cast(tf.where(behind, in_largest, owners == label), tf.int64))
-            victim = tf.argmax(tf.cast(ranks > slot_luck % tf.maximum(ranks[-1], 1), tf.int32))
+            victim = pick_one(tf.where(behind, in_largest, owners == label), slot_luck)
             arrival = arrived + tf.cast(row, tf.int64)
             slot = tf.where(arrival < self.slots, arrival, tf.where(kept, victim, self.slots))
 

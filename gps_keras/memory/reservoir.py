@@ -1,8 +1,8 @@
 """The memory: a fixed number of slots, filled by reservoir sampling."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeAlias
 
 import keras
 import tensorflow as tf
@@ -12,7 +12,11 @@ from gps_keras.draws import Draws
 from gps_keras.errors import InputError, require_count
 from gps_keras.memory.codec import Codec
 from gps_keras.memory.gps_codec import GPSCodec
-from gps_keras.memory.retrieval import EMPTY, draw_groups
+from gps_keras.memory.retrieval import EMPTY, draw_groups, trimmed
+from gps_keras.memory.scatter import scatter_last_wins
+
+Embed: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
+"""Maps network inputs to feature vectors, for a write policy that judges images by them."""
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -37,6 +41,7 @@ class ReservoirBuffer(keras.layers.Layer):
     """
 
     max_classes: int | None = None
+    _smallest_budget = 1
 
     def __init__(
         self,
@@ -50,10 +55,10 @@ class ReservoirBuffer(keras.layers.Layer):
         super().__init__(**kwargs)
         if (image_shape is None) == (codec is None):
             raise InputError("Give either image_shape or codec.")
-        self.budget = require_count("budget", budget)
+        self.budget = require_count("budget", budget, self._smallest_budget)
         self.codec = codec or GPSCodec(image_shape or (), factor)
         self.slots = self.codec.slots(self.budget)
-        if self.slots < 1:
+        if self.slots < self._smallest_budget:
             raise InputError(f"A budget of {budget} images is too small for one stored image.")
         self.codes = self._add_state("codes", (self.slots, *self.codec.code_shape), "uint8")
         self.labels = self._add_state("labels", (self.slots,), "int64", EMPTY)
@@ -75,13 +80,33 @@ class ReservoirBuffer(keras.layers.Layer):
         """The size of the picture data in the filled slots."""
         return self.exemplars * math.prod(self.codes.shape[1:]) * self.codes.value.dtype.size
 
-    def add(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws | None = None) -> None:
+    @property
+    def extra_state_bytes(self) -> int:
+        """What the write policy keeps outside the budget, labels and counts aside."""
+        return 0
+
+    def add(
+        self,
+        images: tf.Tensor,
+        labels: tf.Tensor,
+        draws: Draws | None = None,
+        embed: Embed | None = None,
+    ) -> None:
         """Offers uint8 images (N, H, W, C) with labels (N,) to the memory, in order."""
         draws = draws or Draws(0, self.seen.value)
         labels = tf.cast(labels, tf.int64)
-        self.write(self.choose_slots(labels, draws), self.codec.encode(images, draws), labels)
-        self.seen.assign_add(tf.size(labels, tf.int64))
         self.class_count.assign(tf.maximum(self.class_count.value, tf.reduce_max(labels) + 1))
+        self.store(images, labels, draws, embed)
+        self.seen.assign_add(tf.size(labels, tf.int64))
+
+    def store(
+        self, images: tf.Tensor, labels: tf.Tensor, draws: Draws, embed: Embed | None
+    ) -> None:
+        """Keeps some of a batch, which `seen` does not count yet."""
+        self.write(self.choose_slots(labels, draws), self.codec.encode(images, draws), labels)
+
+    def end_task(self) -> None:
+        """Is told of a task boundary, which most write policies have no use for."""
 
     def choose_slots(self, labels: tf.Tensor, draws: Draws) -> tf.Tensor:
         """The write policy: a slot for each arriving image, or `self.slots` to pass it over."""
@@ -91,16 +116,7 @@ class ReservoirBuffer(keras.layers.Layer):
 
     def write(self, slots: tf.Tensor, codes: tf.Tensor, labels: tf.Tensor) -> None:
         """Stores rows in the slots that `choose_slots` named. The last claim on a slot wins."""
-        # A scatter with repeated indices has no fixed winner on a GPU, and XLA cannot drop rows.
-        # So every row writes its slot's final content: the winner's, or what is there already.
-        rows = tf.size(slots)
-        winners = tf.math.unsorted_segment_max(tf.range(rows), slots, self.slots + 1)
-        targets = tf.minimum(slots, self.slots - 1)
-        winner = tf.gather(winners, targets)
-        source = tf.where(winner >= 0, winner, rows + tf.range(rows))
-        for variable, new in ((self.codes.value, codes), (self.labels.value, labels)):
-            candidates = tf.concat([new, tf.gather(variable, targets)], 0)
-            variable.scatter_nd_update(targets[:, None], tf.gather(candidates, source))
+        scatter_last_wins(slots, [(self.codes, codes), (self.labels, labels)])
 
     def sample(self, count: int, draws: Draws, padded: bool = False) -> Batch:
         """Draws up to `count` replay images, each made from slots of one class.
@@ -108,13 +124,15 @@ class ReservoirBuffer(keras.layers.Layer):
         With `padded`, the batch has the same shape however full the memory is.
         """
         labels = tf.convert_to_tensor(self.labels.value)
-        slots, mask = draw_groups(labels, count, self.codec.group_size, draws)
-        if not padded:
-            slots = slots[: tf.math.count_nonzero(mask, dtype=tf.int32)]
+        groups, mask = draw_groups(labels, count, self.codec.group_size, draws)
+        return self.assemble(*trimmed(groups, mask, padded))
+
+    def assemble(self, groups: tf.Tensor, mask: tf.Tensor | None) -> Batch:
+        """One replay image for each row of slots (N, group_size). `mask` marks the real rows."""
         return Batch(
-            self.codec.assemble(tf.gather(self.codes.value, slots)),
-            tf.maximum(tf.gather(labels, slots[:, 0]), 0),
-            mask if padded else None,
+            self.codec.assemble(tf.gather(self.codes.value, groups)),
+            tf.maximum(tf.gather(self.labels.value, groups[:, 0]), 0),
+            mask,
         )
 
     def read(self, slots: tf.Tensor) -> tf.Tensor:

@@ -1,5 +1,7 @@
 """Choosing which slots of the memory to replay."""
 
+import math
+
 import tensorflow as tf
 
 from gps_keras.draws import Draws
@@ -28,14 +30,55 @@ def draw_groups(
     if group_size == 1:
         order, starts_group = position, labels != EMPTY
     else:
-        order = tf.math.top_k(labels * 2**31 + draws.integers([size], 2**31), size).indices
+        order = _shuffled_by_class(labels, draws)
         ordered = tf.gather(labels, order)
-        # Under XLA `searchsorted` compares all pairs, so find each class's start by its run.
-        run = tf.cumsum(tf.cast(ordered != tf.roll(ordered, 1, 0), tf.int32))
-        rank = position - tf.gather(tf.math.unsorted_segment_min(position, run, size + 1), run)
+        rank = _ranks_within_runs(ordered)
         last = tf.pad(ordered, [[0, group_size - 1]], constant_values=EMPTY)[group_size - 1 :]
         starts_group = (rank % group_size == 0) & (last == ordered) & (ordered != EMPTY)
     priority = tf.where(starts_group, draws.integers([size], 2**62), -1)
     priority, starts = tf.math.top_k(priority, min(count, size // group_size))
     members = tf.minimum(starts[:, None] + tf.range(group_size), size - 1)
     return tf.gather(order, members), priority >= 0
+
+
+def ranks_within_classes(labels: tf.Tensor, draws: Draws) -> tf.Tensor:
+    """Numbers each class's rows from 0 in a random order, so `ranks < n` is a balanced draw."""
+    order = _shuffled_by_class(labels, draws)
+    ranks = _ranks_within_runs(tf.gather(labels, order))
+    return tf.math.unsorted_segment_sum(ranks, order, labels.shape[0])
+
+
+def best_rows(
+    scores: tf.Tensor, eligible: tf.Tensor, count: int, padded: bool
+) -> tuple[tf.Tensor, tf.Tensor | None]:
+    """Up to `count` eligible rows, the highest score first, as `trimmed` returns them."""
+    size = tf.size(scores) if scores.shape[0] is None else scores.shape[0]
+    # A NaN would have no place in the order.
+    scores = tf.where(tf.math.is_finite(scores), scores, tf.float32.min)
+    wanted = min(count, size) if isinstance(size, int) else tf.minimum(count, size)
+    rows = tf.math.top_k(tf.where(eligible, scores, -math.inf), wanted).indices
+    return trimmed(rows, tf.gather(eligible, rows), padded)
+
+
+def pick_one(eligible: tf.Tensor, luck: tf.Tensor) -> tf.Tensor:
+    """The index of the eligible entry that a large random whole number falls on, or 0 if none."""
+    ranks = tf.cumsum(tf.cast(eligible, tf.int64))
+    return tf.argmax(tf.cast(ranks > luck % tf.maximum(ranks[-1], 1), tf.int32))
+
+
+def trimmed(rows: tf.Tensor, mask: tf.Tensor, padded: bool) -> tuple[tf.Tensor, tf.Tensor | None]:
+    """With `padded`, `rows` and `mask`. Otherwise the real rows, which come first, and None."""
+    return (rows, mask) if padded else (rows[: tf.math.count_nonzero(mask, dtype=tf.int32)], None)
+
+
+def _shuffled_by_class(labels: tf.Tensor, draws: Draws) -> tf.Tensor:
+    size = labels.shape[0]
+    return tf.math.top_k(labels * 2**31 + draws.integers([size], 2**31), size).indices
+
+
+def _ranks_within_runs(ordered: tf.Tensor) -> tf.Tensor:
+    # Under XLA `searchsorted` compares all pairs, so find each class's start by its run.
+    size = ordered.shape[0]
+    position = tf.range(size)
+    run = tf.cumsum(tf.cast(ordered != tf.roll(ordered, 1, 0), tf.int32))
+    return position - tf.gather(tf.math.unsorted_segment_min(position, run, size + 1), run)

@@ -5,11 +5,11 @@ import math
 
 import tensorflow as tf
 
+from gps_keras.batch import Batch
 from gps_keras.draws import Draws
 
 _CROP_ATTEMPTS = 10
 _LOG_ASPECT_LIMIT = math.log(4 / 3)
-_JITTER_CHANCE = 0.8
 _GREY_WEIGHTS = (0.299, 0.587, 0.114)
 
 
@@ -25,27 +25,38 @@ class Augmentation:
         jitter: The largest change of brightness, contrast and saturation.
         hue: The largest change of hue, in turns.
         grey_chance: How often an image loses its colour.
+        jitter_chance: How often an image's colours change.
+        blends: Colour as in torchvision, where each change but the hue's blends the image with
+            black, its mean grey or its own grey.
+        shared: One draw serves the whole batch.
     """
 
     min_area: float = 0.2
     jitter: float = 0.4
     hue: float = 0.1
     grey_chance: float = 0.2
+    jitter_chance: float = 0.8
+    blends: bool = False
+    shared: bool = False
 
     def __call__(self, images: tf.Tensor, draws: Draws) -> tf.Tensor:
         """Augments float images (N, H, W, C) with values from 0 to 1."""
-        count = tf.shape(images)[0]
+        count = 1 if self.shared else tf.shape(images)[0]
         boxes = draw_boxes(count, images.shape[1], images.shape[2], self.min_area, draws)
         images = resized_crop(images, boxes, draws.uniform([count]) < 0.5)
         if self.jitter or self.hue:
             limits = tf.constant([self.jitter, self.jitter, self.jitter, self.hue])
-            jittered = tf.cast(draws.uniform([count, 1]) < _JITTER_CHANCE, tf.float32)
+            jittered = tf.cast(draws.uniform([count, 1]) < self.jitter_chance, tf.float32)
             changes = draws.uniform([count, 4], -1, 1) * limits * jittered
-            images = jitter_colours(images, changes, tf.argsort(draws.uniform([4])))
+            images = jitter_colours(images, changes, tf.argsort(draws.uniform([4])), self.blends)
         if self.grey_chance and images.shape[-1] == 3:
-            grey = tf.tensordot(images, tf.constant([[w] * 3 for w in _GREY_WEIGHTS]), 1)
-            images = tf.where(draws.uniform([count, 1, 1, 1]) < self.grey_chance, grey, images)
+            loses_colour = draws.uniform([count, 1, 1, 1]) < self.grey_chance
+            images = tf.where(loses_colour, _grey(images), images)
         return images
+
+    def beside(self, batch: Batch, draws: Draws) -> Batch:
+        """The batch's rows, then an augmented copy of each."""
+        return batch.join(batch._replace(images=self(batch.images, draws)))
 
 
 def draw_boxes(
@@ -79,7 +90,9 @@ def resized_crop(images: tf.Tensor, boxes: tf.Tensor, flip: tf.Tensor) -> tf.Ten
     return tf.transpose(tf.reshape(images, [-1, width, height, channels]), [0, 2, 1, 3])
 
 
-def jitter_colours(images: tf.Tensor, changes: tf.Tensor, order: tf.Tensor) -> tf.Tensor:
+def jitter_colours(
+    images: tf.Tensor, changes: tf.Tensor, order: tf.Tensor, blends: bool = False
+) -> tf.Tensor:
     """Applies `changes` (N, 4) of brightness, contrast, saturation and hue, in `order` (4,).
 
     Images that are not RGB get the first two only.
@@ -93,19 +106,34 @@ def jitter_colours(images: tf.Tensor, changes: tf.Tensor, order: tf.Tensor) -> t
         h = h + turn
         return tf.image.hsv_to_rgb(tf.stack([h - tf.floor(h), tf.minimum(s * scale, 1), v], -1))
 
+    def blend(images: tf.Tensor, other: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
+        return images + (images - other) * change[..., None]
+
     def apply(step: tf.Tensor, images: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        changed = tf.switch_case(
-            tf.gather(order, step),
-            [
+        if blends:
+            first_three = [
+                lambda: blend(images, 0.0, brightness),
+                lambda: blend(images, tf.reduce_mean(_grey(images), [1, 2, 3], True), contrast),
+                lambda: blend(images, _grey(images), saturation),
+            ]
+        else:
+            first_three = [
                 lambda: images + brightness[..., None],
                 lambda: images * (1 + contrast[..., None]),
                 lambda: in_hsv(images, 0.0, 1 + saturation),
-                lambda: in_hsv(images, hue, 1.0),
-            ],
+            ]
+        changed = tf.switch_case(
+            tf.gather(order, step), [*first_three, lambda: in_hsv(images, hue, 1.0)]
         )
         return step + 1, tf.ensure_shape(tf.clip_by_value(changed, 0, 1), images.shape)
 
     return tf.while_loop(lambda step, _: step < 4, apply, (0, images))[1]
+
+
+def _grey(images: tf.Tensor) -> tf.Tensor:
+    if images.shape[-1] != 3:
+        return images
+    return tf.tensordot(images, tf.constant([[w] * 3 for w in _GREY_WEIGHTS]), 1)
 
 
 def _bilinear_weights(start: tf.Tensor, length: tf.Tensor, side: int) -> tf.Tensor:

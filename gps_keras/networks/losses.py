@@ -1,11 +1,53 @@
 """Losses, as pure functions. Rows outside `mask` change neither the value nor the gradient."""
 
+from collections.abc import Sequence
+
 import tensorflow as tf
 
 from gps_keras.networks.features import unit_length
 
 # Finite, so that a weight of zero removes it without making a NaN.
 _EXCLUDED = -1e9
+_SMALLEST_SHARE = 2.2e-16
+
+
+def cross_entropy(logits: tf.Tensor, labels: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
+    """The mean of `row_cross_entropy` over the real rows."""
+    return _mean(row_cross_entropy(logits, labels), mask)
+
+
+def row_cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
+    """The softmax cross-entropy (N,) of logits (N, classes)."""
+    return -tf.reduce_sum(tf.nn.log_softmax(logits) * tf.one_hot(labels, logits.shape[1]), 1)
+
+
+def distillation_loss(logits: tf.Tensor, teacher: tf.Tensor, temperature: float) -> tf.Tensor:
+    """The cross-entropy to the teacher's softened outputs, times T² (Hinton et al., 2015)."""
+    matched = tf.nn.softmax(teacher / temperature) * tf.nn.log_softmax(logits / temperature)
+    return -(temperature**2) * tf.reduce_mean(tf.reduce_sum(matched, 1))
+
+
+def view_consistency_loss(
+    views: Sequence[tf.Tensor], joint: tf.Tensor, mask: tf.Tensor, weight: float
+) -> tf.Tensor:
+    """DVC's terms beside the cross-entropy (Gu et al., 2022).
+
+    They are the negative entropy of each batch-mean prediction, and the distance from each
+    view's prediction to the joint one.
+
+    Args:
+        views: The logits (N, classes) of each view.
+        joint: The logits (N, classes) that were made from both views.
+        mask: bool (N,), the real rows.
+        weight: Of the distance.
+    """
+    shares = tf.nn.softmax(tf.stack([*views, joint]))
+    real = tf.cast(mask, tf.float32)
+    means = tf.maximum(tf.einsum("vnc,n->vc", shares, real / tf.reduce_sum(real)), _SMALLEST_SHARE)
+    distances = tf.reduce_mean(tf.abs(shares[-1] - shares[:-1]), [0, 2])
+    return tf.reduce_mean(tf.reduce_sum(means * tf.math.log(means), 1)) + weight * _mean(
+        distances, mask
+    )
 
 
 def supcon_loss(
@@ -32,7 +74,12 @@ def supcon_loss(
 
 
 def cosine_cross_entropy(
-    features: tf.Tensor, proxies: tf.Tensor, labels: tf.Tensor, mask: tf.Tensor, temperature: float
+    features: tf.Tensor,
+    proxies: tf.Tensor,
+    labels: tf.Tensor,
+    mask: tf.Tensor,
+    temperature: float,
+    once_a_class: bool = True,
 ) -> tf.Tensor:
     """Cross-entropy on the cosines to one proxy a class, among the classes in the batch.
 
@@ -42,6 +89,7 @@ def cosine_cross_entropy(
         labels: (N,), rows of `proxies`.
         mask: bool (N,), the real rows.
         temperature: Divides the cosines.
+        once_a_class: Otherwise a proxy counts once for each row of its class, as in PCR.
     """
     # Column j is the proxy of row j's class, so the cost does not grow with the class count.
     cosines = tf.matmul(
@@ -49,9 +97,11 @@ def cosine_cross_entropy(
         unit_length(tf.gather(proxies, labels)),
         transpose_b=True,
     )
-    copies = tf.reduce_sum(tf.cast((labels[:, None] == labels) & mask, tf.float32), 1)
-    once_a_class = cosines / temperature - tf.math.log(tf.maximum(copies, 1))
-    normaliser = tf.reduce_logsumexp(tf.where(mask, once_a_class, _EXCLUDED), 1)
+    logits = cosines / temperature
+    if once_a_class:
+        copies = tf.reduce_sum(tf.cast((labels[:, None] == labels) & mask, tf.float32), 1)
+        logits -= tf.math.log(tf.maximum(copies, 1))
+    normaliser = tf.reduce_logsumexp(tf.where(mask, logits, _EXCLUDED), 1)
     return _mean(normaliser - tf.linalg.diag_part(cosines) / temperature, mask)
 
 

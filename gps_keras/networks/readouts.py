@@ -1,4 +1,4 @@
-"""Classifiers that are fitted on the memory's features, and applied as one matrix product."""
+"""Classifiers on an encoder's features that are applied as one matrix product."""
 
 import abc
 from collections.abc import MutableMapping, Sequence
@@ -11,7 +11,7 @@ import tensorflow as tf
 from gps_keras.networks.features import embedding, quadrants, unit_length
 
 NEVER = -1e9
-"""The score of a class that has no exemplar. It is finite so that JSON can carry it."""
+"""The score of a class that cannot be predicted. It is finite so that JSON can carry it."""
 
 
 class Readout(keras.layers.Layer, abc.ABC):
@@ -34,6 +34,44 @@ class Readout(keras.layers.Layer, abc.ABC):
     def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
         """The vectors (N, d) that this read-out works on."""
 
+    def call(self, features: tf.Tensor) -> tf.Tensor:
+        return tf.matmul(features, self.kernel) + self.bias
+
+    def save_own_variables(self, store: MutableMapping[str, Any]) -> None:
+        store["kernel"], store["bias"] = self.kernel.numpy(), self.bias.numpy()
+
+    def load_own_variables(self, store: MutableMapping[str, Any]) -> None:
+        self.kernel.assign(np.asarray(store["kernel"]))
+        self.bias.assign(np.asarray(store["bias"]))
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class HeadReadout(Readout):
+    """A copy of the head that the learner trains. With `cosine`, a score is a cosine."""
+
+    def __init__(self, cosine: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.cosine = cosine
+
+    def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
+        vectors = embedding(outputs[-1])
+        return unit_length(vectors) if self.cosine else vectors
+
+    def adopt(self, kernel: np.ndarray, bias: np.ndarray, seen: int, classes: int) -> None:
+        """Takes the head's first `seen` columns. The others, up to `classes`, never win."""
+        kernel = kernel[:, :seen]
+        if self.cosine:
+            kernel = kernel / np.maximum(np.linalg.norm(kernel, axis=0), 1e-12)
+        self.kernel.assign(np.pad(kernel, [(0, 0), (0, classes - seen)]))
+        self.bias.assign(np.pad(bias[:seen], (0, classes - seen), constant_values=NEVER))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "cosine": self.cosine}
+
+
+class MemoryReadout(Readout):
+    """A read-out that is fitted on the features of the stored images."""
+
     @abc.abstractmethod
     def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The kernel (d, C) and bias (C,), from class means and each row's offset from its own."""
@@ -50,19 +88,9 @@ class Readout(keras.layers.Layer, abc.ABC):
         self.kernel.assign(kernel)
         self.bias.assign(bias)
 
-    def call(self, features: tf.Tensor) -> tf.Tensor:
-        return tf.matmul(features, self.kernel) + self.bias
-
-    def save_own_variables(self, store: MutableMapping[str, Any]) -> None:
-        store["kernel"], store["bias"] = self.kernel.numpy(), self.bias.numpy()
-
-    def load_own_variables(self, store: MutableMapping[str, Any]) -> None:
-        self.kernel.assign(np.asarray(store["kernel"]))
-        self.bias.assign(np.asarray(store["bias"]))
-
 
 @keras.saving.register_keras_serializable("gps_keras")
-class NCMReadout(Readout):
+class NCMReadout(MemoryReadout):
     """Nearest class mean: a score is the cosine to the class's mean unit-length feature."""
 
     def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
@@ -74,7 +102,7 @@ class NCMReadout(Readout):
 
 
 @keras.saving.register_keras_serializable("gps_keras")
-class LDAReadout(Readout):
+class LDAReadout(MemoryReadout):
     """Linear discriminant analysis on all the encoder's outputs, with equal class priors.
 
     Each output is pooled to 2x2 and scaled to unit length.

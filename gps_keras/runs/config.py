@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from gps_keras.errors import InputError, require_count
-from gps_keras.runs.methods import METHODS
+from gps_keras.runs.methods import METHODS, find_method
 
 
 def _setting(
@@ -37,6 +37,9 @@ class RunConfig:
         decides_result=False,
     )
     method: str | None = _setting(str, None, f"One of {', '.join(METHODS)}. Default: gps.")
+    plugin: str | None = _setting(
+        str, None, "A .py file or a module that registers a method.", decides_result=False
+    )
     buffer: int | None = _setting(
         int, None, "K, the memory budget in full-size images. Default: one for each class."
     )
@@ -44,12 +47,18 @@ class RunConfig:
     tasks: int | None = _setting(
         int, None, "The number of tasks. Default: the paper's, else up to 10 classes a task."
     )
-    batch_size: int | None = _setting(int, None, "Stream images in a step. Default: 10.")
+    batch_size: int | None = _setting(
+        int, None, "Stream images in a step. Default: 10, or 128 for iid."
+    )
     replay_batch_size: int | None = _setting(
         int, None, "The most replay images in a step. Default: the method's own, 100 for gps."
     )
+    candidates: int | None = _setting(
+        int, None, "For mir and dvc: the draw that replay is chosen from. Default: 5 x its size."
+    )
+    epochs: int | None = _setting(int, None, "For iid: passes over the pooled data. Default: 50.")
     learning_rate: float | None = _setting(
-        float, None, "Default: the method's own, 0.1 for gps and scr."
+        float, None, "Default: the method's own, 0.1 for all but gps_plus."
     )
     image_size: int | None = _setting(
         int, None, "Stretch images to this side. Default: the data set's own."
@@ -108,10 +117,8 @@ class RunConfig:
                 require_count(flag, value, field.metadata["minimum"])
             if isinstance(value, str) and (not value or "\n" in value or "\r" in value):
                 raise InputError(f"{flag} is empty or holds a line break. Give it a plain value.")
-        if self.method not in (None, *METHODS):
-            raise InputError(
-                f"There is no --method={self.method}. Use one of {', '.join(METHODS)}."
-            )
+        if self.method and not self.plugin:
+            find_method(self.method)
         if self.xla not in ("auto", "on", "off"):
             raise InputError(f"--xla must be auto, on or off, but is {self.xla!r}.")
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:

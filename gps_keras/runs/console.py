@@ -24,6 +24,7 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
     sizes = sorted({len(task.classes) for task in plan.tasks})
     classes = sum(len(task.classes) for task in plan.tasks)
     train, test = (sum(len(getattr(t, s).rows) for t in plan.tasks) for s in ("train", "test"))
+    train //= plan.config.epochs or 1
     tested = "held-out" if plan.config.holdout else "test"
     side = plan.recipe.image_shape[0]
     rows = [
@@ -32,11 +33,7 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
             "Tasks",
             f"{len(plan.tasks)}, with {' or '.join(map(str, sizes))} of {classes} classes each",
         ),
-        (
-            "Method",
-            f"{plan.method}: batches of {plan.batch_size}, replay up to "
-            f"{plan.recipe.replay_batch_size}, learning rate {plan.learning_rate:g}",
-        ),
+        ("Method", _method_line(plan)),
         ("Memory", memory),
         ("Device", device),
         ("Folder", str(plan.folder)),
@@ -45,6 +42,16 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
     if plan.earlier_model:
         rows.insert(1, ("From", f"{plan.earlier_model.parent}; {len(plan.classes)} classes in all"))
     say(table(rows, "<<") + "\n")
+
+
+def _method_line(plan: Plan) -> str:
+    config, parts = plan.config, [f"batches of {plan.batch_size}"]
+    if config.epochs:
+        parts.append(f"{config.epochs} epochs")
+    if config.replay_batch_size:
+        pool = f" of {config.candidates} candidates" if config.candidates else ""
+        parts.append(f"replay up to {config.replay_batch_size}{pool}")
+    return f"{plan.method}: {', '.join(parts)}, learning rate {plan.learning_rate:g}"
 
 
 def show_task(matrix: Matrix, tasks: int, seconds: float) -> None:
@@ -62,11 +69,14 @@ def show_results(results: dict[str, Any], folder: object) -> None:
         for i, classes in enumerate(results["task_classes"])
     ]
     used = f"{memory['used_bytes']:,} of {memory['budget_bytes']:,} bytes"
+    kept = f"{memory['exemplars']:,} exemplars in {used}" if memory["budget_bytes"] else "none"
+    if memory["extra_state_bytes"]:
+        kept += f"; {memory['extra_state_bytes']:,} bytes of extra state"
     summary = [
         ("Average end accuracy", f"{results['average_end_accuracy']:.1%}"),
         ("Forgetting", f"{results['forgetting']:.1%}"),
         ("Training time", tqdm.format_interval(results["train_seconds"])),
-        ("Memory", f"{memory['exemplars']:,} exemplars in {used}"),
+        ("Memory", kept),
         ("Results and model", str(folder)),
     ]
     say(f"\n{table(rows, '>>><')}\n\n{table(summary, '<<')}")

@@ -2,10 +2,14 @@
 
 import os
 import platform
+import subprocess
+import sys
+from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
+import psutil
 import tensorflow as tf
 
 import gps_keras
@@ -26,6 +30,7 @@ def describe_environment(learner: keras.Model) -> dict[str, Any]:
         device = f"CPU ({platform.machine()}, {_cores()} cores)"
     return {
         "gps_keras": gps_keras.__version__,
+        "commit": _commit(),
         "python": platform.python_version(),
         "tensorflow": tf.__version__,
         "keras": keras.__version__,
@@ -39,6 +44,33 @@ def describe_environment(learner: keras.Model) -> dict[str, Any]:
 def device_line(environment: dict[str, Any]) -> str:
     path = "XLA" if environment["xla"] else "oneDNN, no XLA" if environment["onednn"] else "no XLA"
     return f"{environment['device']}, {path}"
+
+
+def peak_memory() -> dict[str, int | None]:
+    """The most that this process has held: resident on the host, and in tensors on the GPU."""
+    if sys.platform == "win32":
+        host = psutil.Process().memory_info().peak_wset
+    else:
+        import resource
+
+        unit = 1 if sys.platform == "darwin" else 1024
+        host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    gpu = tf.config.experimental.get_memory_info("GPU:0")["peak"] if has_gpu() else None
+    return {"host_bytes": host, "gpu_bytes": gpu}
+
+
+def _commit() -> str | None:
+    """The commit, if the package runs from its own git checkout. Edits add "-dirty"."""
+    checkout = Path(gps_keras.__file__).parents[1]
+    if not (checkout / ".git").exists():
+        return None
+    command = ["git", "describe", "--always", "--dirty", "--exclude=*"]
+    try:
+        return subprocess.check_output(
+            command, cwd=checkout, text=True, stderr=subprocess.DEVNULL, timeout=10
+        ).strip()
+    except (OSError, subprocess.SubprocessError):
+        return None
 
 
 def _cores() -> int | None:

@@ -1,14 +1,14 @@
 """Opening a saved learner."""
 
+import re
 import zipfile
 from pathlib import Path
 
 import keras
 
 from gps_keras.errors import InputError
-from gps_keras.learners import gps_plus, scr  # noqa: F401 (Keras finds only imported classes)
 from gps_keras.learners.learner import Learner
-from gps_keras.memory import balanced, dct_codec  # noqa: F401
+from gps_keras.runs import builders  # noqa: F401 (Keras finds only imported classes)
 
 
 def load_learner(file: Path) -> Learner:
@@ -21,6 +21,10 @@ def load_learner(file: Path) -> Learner:
         cause: BaseException = error
         while cause.__context__ and not isinstance(cause, InputError):
             cause = cause.__context__
+        if missing := re.search(r"Could not locate class '(\w+)'", str(error)):
+            raise InputError(
+                f"{file} needs the class {missing[1]}. Give the --plugin that defines it."
+            ) from error
         gist = str(cause if isinstance(cause, InputError) else error).strip().splitlines()[0]
         raise InputError(f"Cannot load {file}: {gist[:200]}") from error
     if not isinstance(model, Learner):

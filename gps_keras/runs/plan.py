@@ -14,11 +14,13 @@ from gps_keras.data.catalog import NAMED_SETS
 from gps_keras.errors import InputError
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.folder import find_model, read_results
-from gps_keras.runs.methods import METHODS, Recipe
+from gps_keras.runs.methods import Method, Recipe, find_method
+from gps_keras.runs.plugins import is_file
 from gps_keras.runs.tasks import Task, make_tasks
 
 _FIXED_BY_EARLIER_RUN = ("method", "image_size", "buffer", "factor")
-_DEFAULTED_BY_EARLIER_RUN = ("batch_size", "replay_batch_size", "learning_rate")
+_DEFAULTED_BY_EARLIER_RUN = ("batch_size", "replay_batch_size", "learning_rate", "epochs")
+_CANDIDATES_PER_REPLAYED = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +57,9 @@ def make_plan(config: RunConfig) -> Plan:
         earlier = read_results(Path(config.continue_from))
         earlier_model, known = find_model(Path(config.continue_from)), earlier["classes"]
         config = _inherit(config, earlier["config"])
+    method_name = config.method or "gps"
+    method = find_method(method_name, config.plugin)
+    config, unused = _with_method_defaults(config, method)
     data = load_dataset(
         config.dataset,
         data_dir=Path(config.data_dir) if config.data_dir else None,
@@ -65,17 +70,15 @@ def make_plan(config: RunConfig) -> Plan:
     )
     tasks, classes = make_tasks(data, config, known)
 
-    notes = list(data.notes)
-    method_name = config.method or "gps"
-    method = METHODS[method_name]
     size = data.train.images.shape[1]
     recipe = Recipe(
         image_shape=(size, size, 3),
         classes=len(classes),
-        buffer=config.buffer or len(classes),
-        factor=(config.factor or 2) if method.shrinks else 1,
-        replay_batch_size=config.replay_batch_size or method.replay_batch_size,
+        buffer=(config.buffer or len(classes)) if method.has_memory else 0,
+        factor=config.factor or 1,
+        replay_batch_size=config.replay_batch_size or 0,
         seed=config.seed,
+        candidates=config.candidates or 0,
     )
     if recipe.factor > size:
         raise InputError(
@@ -88,23 +91,9 @@ def make_plan(config: RunConfig) -> Plan:
             f"--buffer={recipe.buffer} is {budget / 1e9:,.0f} GB, more than this machine has. "
             "It counts images, not bytes."
         )
-    if config.factor not in (None, recipe.factor):
-        notes.append(f"{method_name} stores whole images, so --factor does not apply.")
-
-    batch_size, learning_rate = (
-        config.batch_size or 10,
-        config.learning_rate or method.learning_rate,
-    )
+    notes = [*data.notes, *(f"{flag} does not apply to {method_name}." for flag in unused)]
     config = dataclasses.replace(
-        config,
-        method=method_name,
-        buffer=recipe.buffer,
-        factor=recipe.factor,
-        tasks=len(tasks),
-        batch_size=batch_size,
-        replay_batch_size=recipe.replay_batch_size,
-        learning_rate=learning_rate,
-        image_size=size,
+        config, method=method_name, buffer=recipe.buffer or None, tasks=len(tasks), image_size=size
     )
     identity = {
         **config.deciding(),
@@ -112,7 +101,8 @@ def make_plan(config: RunConfig) -> Plan:
         "continue_from": earlier_model and _file_hash(earlier_model),
     }
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:6]
-    name = f"{data.name}-{method_name}-k{recipe.buffer}-f{recipe.factor}-seed{config.seed}-{digest}"
+    memory = f"-k{recipe.buffer}-f{recipe.factor}" if method.has_memory else ""
+    name = f"{data.name}-{method_name}{memory}-seed{config.seed}-{digest}"
     folder = Path(config.output_dir or Path("runs") / name).expanduser()
     if config.continue_from and folder.resolve().is_relative_to(config.continue_from):
         raise InputError("The run folder is inside --continue_from. Choose another --output_dir.")
@@ -120,8 +110,8 @@ def make_plan(config: RunConfig) -> Plan:
         config=dataclasses.replace(config, output_dir=str(folder)),
         method=method_name,
         recipe=recipe,
-        batch_size=batch_size,
-        learning_rate=learning_rate,
+        batch_size=config.batch_size or method.batch_size,
+        learning_rate=config.learning_rate or method.learning_rate,
         folder=folder,
         earlier_model=earlier_model,
         data_name=data.name,
@@ -146,19 +136,51 @@ def _with_absolute_paths(config: RunConfig) -> RunConfig:
         dataset=str(dataset.absolute()) if is_path else config.dataset,
         data_dir=absolute(config.data_dir or str(default_data_dir())),
         class_list=absolute(config.class_list),
+        plugin=absolute(config.plugin) if is_file(config.plugin or "") else config.plugin,
         continue_from=absolute(config.continue_from),
     )
 
 
 def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:
     for name in _FIXED_BY_EARLIER_RUN:
-        if getattr(config, name) not in (None, earlier[name]):
+        if getattr(config, name) not in (None, earlier[name]) and earlier[name] is not None:
             raise InputError(
                 f"--{name}={getattr(config, name)} differs from the run in --continue_from, "
                 f"which has {earlier[name]}. Leave --{name} out."
             )
-    names = _FIXED_BY_EARLIER_RUN + _DEFAULTED_BY_EARLIER_RUN
-    return dataclasses.replace(config, **{n: getattr(config, n) or earlier[n] for n in names})
+    names: tuple[str, ...] = _FIXED_BY_EARLIER_RUN + _DEFAULTED_BY_EARLIER_RUN
+    if config.replay_batch_size is None:
+        names += ("candidates",)
+    settings: dict[str, Any] = {n: getattr(config, n) or earlier.get(n) for n in names}
+    return dataclasses.replace(config, **settings)
+
+
+def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig, list[str]]:
+    """Also returns the flags that were given and do not apply to the method."""
+    replay = method.replay_batch_size and (config.replay_batch_size or method.replay_batch_size)
+    candidates = None
+    if method.selects and replay:
+        candidates = config.candidates or _CANDIDATES_PER_REPLAYED * replay
+        if candidates < replay:
+            raise InputError(
+                f"--candidates={candidates} is fewer than the {replay} images to replay. Raise it."
+            )
+    settings: dict[str, Any] = {
+        "buffer": config.buffer if method.has_memory else None,
+        "factor": (config.factor or 2) if method.shrinks else 1,
+        "tasks": 1 if method.epochs else config.tasks,
+        "batch_size": config.batch_size or method.batch_size,
+        "replay_batch_size": replay,
+        "candidates": candidates,
+        "epochs": method.epochs and (config.epochs or method.epochs),
+        "learning_rate": config.learning_rate or method.learning_rate,
+    }
+    unused = [
+        f"--{name}"
+        for name, value in settings.items()
+        if getattr(config, name) not in (None, value)
+    ]
+    return dataclasses.replace(config, **settings), unused
 
 
 def _file_hash(path: Path) -> str:

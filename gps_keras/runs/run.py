@@ -13,7 +13,7 @@ _MAY_NEED_TFDS = ("tfds:", "cifar100", "imagenet100")
 
 def run(config: RunConfig, before_tensorflow: Callable[[], None] = lambda: None) -> dict[str, Any]:
     """Starts, resumes or only reports the run, and returns the content of results.json."""
-    if config.dataset.startswith(_MAY_NEED_TFDS):
+    if config.plugin or config.dataset.startswith(_MAY_NEED_TFDS):
         before_tensorflow()
     plan = make_plan(config)
     with folder.claim(plan.folder, plan.identity):

@@ -59,10 +59,11 @@ def make_tasks(
     tasks = []
     for classes in np.array_split(order, task_count):
         train, test = zip(*(_rows_of_class(data, index, config) for index in classes), strict=True)
+        passes = [generator.permutation(np.concatenate(train)) for _ in range(config.epochs or 1)]
         tasks.append(
             Task(
                 [data.class_names[index] for index in classes],
-                select(data.train, generator.permutation(np.concatenate(train))),
+                select(data.train, np.concatenate(passes)),
                 select(data.train if config.holdout else data.test, np.concatenate(test)),
             )
         )

@@ -14,10 +14,11 @@ from gps_keras.evaluation.ncm_callback import NCMCallback
 from gps_keras.learners.learner import Learner
 from gps_keras.runs import console, folder
 from gps_keras.runs.checkpoint import Progress, load_checkpoint
-from gps_keras.runs.environment import describe_environment, device_line, has_gpu
+from gps_keras.runs.environment import describe_environment, device_line, has_gpu, peak_memory
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.methods import METHODS
 from gps_keras.runs.plan import Plan
+from gps_keras.runs.run_report import write_run_report
 from gps_keras.runs.supervisor import Supervisor
 
 
@@ -28,7 +29,11 @@ def build_learner(plan: Plan) -> Learner:
         learner = load_learner(plan.earlier_model)
         if learner.max_classes and learner.max_classes < len(plan.classes):
             learner = learner.with_max_classes(len(plan.classes))
-        learner.seed, learner.replay_batch_size = plan.recipe.seed, plan.recipe.replay_batch_size
+        learner.seed = plan.recipe.seed
+        if method.has_memory:
+            learner.replay_batch_size = plan.recipe.replay_batch_size
+        if method.selects:
+            learner.candidates = plan.recipe.candidates
         optimizer = learner.optimizer
         optimizer.learning_rate = plan.learning_rate
     else:
@@ -57,13 +62,16 @@ def train(plan: Plan, learner: Learner) -> None:
         place = f"task {task}, step {progress.batches + 1}"
         console.say(f"Resuming at {place if task <= len(plan.tasks) else 'the export'}.")
     _stream_tasks(plan, learner, progress)
+    # Before the exports and the report add to the peak memory.
+    results = _results(plan, learner, progress, environment)
 
     with replacing(plan.folder / folder.MODEL) as scratch:
         learner.save(scratch)
     learner.export(plan.folder / folder.SAVED_MODEL)
     if plan.config.litert:
         learner.export(plan.folder / folder.LITERT, format="litert")
-    folder.write_json(plan.folder / folder.RESULTS, _results(plan, learner, progress, environment))
+    write_run_report(plan, learner, results)
+    folder.write_json(plan.folder / folder.RESULTS, results)
     checkpoint.unlink()
 
 
@@ -90,6 +98,8 @@ def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:
 
 def _memory_line(learner: Learner, classes: int) -> str:
     memory = learner.memory
+    if not memory.slots:
+        return "none"
     height, width, _ = memory.codec.thumbnail_shape
     line = (
         f"{memory.budget_bytes:,} bytes (K = {memory.budget}) hold {memory.slots:,} exemplars of "
@@ -119,5 +129,6 @@ def _results(
             "exemplars": learner.memory.exemplars,
             "extra_state_bytes": learner.extra_state_bytes,
         },
+        "peak_memory": peak_memory(),
         "environment": environment,
     }

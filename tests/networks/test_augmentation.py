@@ -61,3 +61,26 @@ def test_each_image_gets_its_own_coins():
     views = Augmentation()(tf.constant(np.tile(colour, (4000, 4, 4, 1))), Draws(0)).numpy()[:, 0, 0]
     assert np.mean(np.ptp(views, axis=1) < 1e-6) == pytest.approx(0.2, abs=0.03)
     assert np.mean(np.abs(views - colour).max(1) < 1e-5) == pytest.approx(0.2 * 0.8, abs=0.03)
+
+
+def test_blending_jitter_equals_torchvisions_definitions():
+    images = np.random.default_rng(0).random((2, 4, 4, 3))
+    changes = np.array([[0.3, -0.2, 0.4, 0], [-0.4, 0.35, -0.3, 0]])
+    brightness, contrast, saturation = 1 + changes.T[:3, :, None, None, None]
+
+    def grey(images):
+        return images @ np.array([[0.299], [0.587], [0.114]])
+
+    expected = np.clip(saturation * images + (1 - saturation) * grey(images), 0, 1)
+    expected = np.clip(brightness * expected, 0, 1)
+    mean = grey(expected).mean((1, 2), keepdims=True)
+    expected = np.clip(contrast * expected + (1 - contrast) * mean, 0, 1)
+    arguments = tf.constant(images, tf.float32), tf.constant(changes, tf.float32), [2, 0, 3, 1]
+    np.testing.assert_allclose(jitter_colours(*arguments, blends=True), expected, atol=1e-5)
+
+
+def test_a_shared_draw_treats_equal_images_alike():
+    images = tf.tile(tf.random.stateless_uniform([1, 8, 8, 3], [0, 0]), [5, 1, 1, 1])
+    shared, apart = (Augmentation(shared=s)(images, Draws(0)).numpy() for s in (True, False))
+    assert np.ptp(shared, axis=0).max() < 1e-6 < np.ptp(apart, axis=0).max()
+    assert not np.allclose(shared, images)

@@ -14,28 +14,12 @@ from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
-from gps_keras.runs.supervisor import Supervisor
 from tests.helpers import patterned, use_small_encoders, write_classes
+from tests.runs.watching import at_step, weights
 
 
 def contents(path):
     return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
-
-
-def weights(config):
-    learner = keras.saving.load_model(f"{config.output_dir}/model.keras")
-    return [variable.numpy() for variable in learner.weights + learner.optimizer.variables]
-
-
-def at_step(patch, number, action):
-    begin = Supervisor.on_train_batch_begin
-
-    def hooked(self, batch, logs=None):
-        if self.model.steps.numpy() == number:
-            action(self.model)
-        begin(self, batch, logs)
-
-    patch.setattr(Supervisor, "on_train_batch_begin", hooked)
 
 
 @pytest.fixture(scope="module", params=["gps", "gps_plus"])
