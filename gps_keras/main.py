@@ -5,38 +5,29 @@ Usage: python -m gps_keras.main [flags]
 With no flags it runs a demo on 5,000 digits. The same command resumes an unfinished run.
 """
 
-import dataclasses
 import sys
 from collections.abc import Sequence
 
 from absl import flags
 
+from gps_keras.commands.run_flags import define_run_flags, require_only_flags
 from gps_keras.commands.running import run_command
 from gps_keras.commands.startup import start_tensorflow
-from gps_keras.errors import InputError
 from gps_keras.runs.config import RunConfig
-
-_DEFINERS = {
-    str: flags.DEFINE_string,
-    int: flags.DEFINE_integer,
-    float: flags.DEFINE_float,
-    bool: flags.DEFINE_boolean,
-}
+from gps_keras.sweeps.tether import tethered
 
 
 def main(argv: Sequence[str]) -> int:
     values = flags.FlagValues()
-    for field in dataclasses.fields(RunConfig):
-        define = _DEFINERS[field.metadata["kind"]]
-        define(field.name, field.default, field.metadata["help"], flag_values=values)  # type: ignore[operator]
+    define_run_flags(values)
 
     def body(arguments: list[str]) -> None:
-        if arguments:
-            raise InputError(f"Unexpected argument {arguments[0]!r}. Write flags as --name=value.")
+        require_only_flags(arguments)
         config = RunConfig(**values.flag_values_dict())
         from gps_keras.runs.run import run
 
-        run(config, before_tensorflow=start_tensorflow)
+        with tethered():
+            run(config, before_tensorflow=start_tensorflow)
 
     return run_command(argv, __doc__, values, body)
 

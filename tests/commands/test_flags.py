@@ -4,10 +4,15 @@ from pathlib import Path
 
 import pytest
 
-from gps_keras import main, predict
+from gps_keras import main, predict, sweep
 from gps_keras.runs import run
 
-FLAG_FILES = sorted((Path(__file__).parents[2] / "flags").glob("*.txt"))
+FLAGS = Path(__file__).parents[2] / "flags"
+FLAG_FILES = [
+    FLAGS / f"{dataset}_{method}.txt"
+    for dataset in ("cifar100", "mini_imagenet", "tiny_imagenet")
+    for method in ("gps", "scr")
+]
 
 
 @pytest.fixture
@@ -23,6 +28,7 @@ def parsed(monkeypatch):
         (["-m", "gps_keras.main", "--help"], 0),
         (["-mgps_keras.predict", "--help"], 0),
         (["-m", "gps_keras.main", "--dataset=nowhere"], 2),
+        (["-m", "gps_keras.sweep", f"--flagfile={FLAGS / 'table1_main.txt'}", "--dry_run"], 0),
         ([Path(sys.executable).with_name("gps-keras"), "main", "--buffer=0"], 2),
     ],
 )
@@ -48,6 +54,20 @@ def test_help_and_errors_do_not_wait_for_tensorflow(command, status):
         (predict, ["cat.png"], "--model"),
         (predict, ["--model=nowhere", "cat.png"], "nowhere does not exist"),
         (predict, ["--model=.", "--top_k=0", "cat.png"], "--top_k"),
+        (sweep, ["--seeds=9-0"], "rising ranges"),
+        (sweep, ["--seeds=0-99999999999"], "takes up to"),
+        (sweep, ["--seeds=0-999", "--factors=1-999"], "takes up to"),
+        (sweep, ["--buffers=1/task"], "1/class"),
+        (sweep, ["--buffers=0"], "1 or more"),
+        (sweep, ["--factors=0"], "--factor"),
+        (sweep, ["--methods=gps,best"], "--method=best"),
+        (sweep, ["--methods="], "--methods is empty"),
+        (sweep, ["--datasets=demo,nowhere"], "nowhere does not exist"),
+        (sweep, ["--learning_rate=0"], "--learning_rate"),
+        (sweep, ["--workers=0"], "--workers"),
+        (sweep, ["--retries=-1"], "--retries"),
+        (sweep, ["--gpus_per_run=2"], "one GPU at most"),
+        (sweep, ["--seeds=0", "1"], "Unexpected argument"),
     ],
 )
 def test_bad_flags_get_one_line_and_status_2(command, arguments, cause, capsys):

@@ -1,0 +1,98 @@
+"""What a sweep may use, and how one machine's cores and GPUs are shared out."""
+
+import dataclasses
+import itertools
+import os
+import subprocess
+
+import psutil
+
+from gps_keras.errors import InputError, require_count
+
+_THREAD_VARIABLES = (
+    "TF_NUM_INTRAOP_THREADS",
+    "TF_NUM_INTEROP_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+)
+_BYTES_PER_RUN = 4 * 2**30
+_SMALLEST_GPU_SHARE = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources:
+    """The flags of the same names. None leaves the choice to the sweep."""
+
+    workers: int | None = None
+    cpus_per_run: int | None = None
+    gpus_per_run: float | None = None
+    ray_address: str | None = None
+    retries: int = 2
+
+    def __post_init__(self) -> None:
+        for name, minimum in (("workers", 1), ("cpus_per_run", 1), ("retries", 0)):
+            if getattr(self, name) is not None:
+                require_count(f"--{name}", getattr(self, name), minimum)
+        if self.gpus_per_run and not _SMALLEST_GPU_SHARE <= self.gpus_per_run <= 1:
+            raise InputError(
+                f"--gpus_per_run must be 0, or from {_SMALLEST_GPU_SHARE} to 1, but is "
+                f"{self.gpus_per_run:g}. A run uses one GPU at most."
+            )
+
+
+def thread_variables(threads: int) -> dict[str, str]:
+    """Holds a run to `threads`. A variable that the user has set keeps its value."""
+    return {name: os.environ.get(name, str(threads)) for name in _THREAD_VARIABLES}
+
+
+def share_out(resources: Resources) -> list[dict[str, str]]:
+    """The variables of each local worker.
+
+    They do not depend on how many runs are left, because the number of threads can change the
+    last digits of a result.
+    """
+    gpus = [] if resources.gpus_per_run == 0 else _visible_gpus()
+    if resources.gpus_per_run and not gpus:
+        raise InputError(
+            "--gpus_per_run was given, but this machine shows no GPU. Check nvidia-smi and "
+            "CUDA_VISIBLE_DEVICES, or leave the flag out."
+        )
+    cores = _cores()
+    if gpus:
+        room = len(gpus) * int(1 / (resources.gpus_per_run or 1))
+        if resources.gpus_per_run and (resources.workers or 0) > room:
+            raise InputError(
+                f"--workers={resources.workers} is more than the {room} that the GPUs hold at "
+                f"--gpus_per_run={resources.gpus_per_run:g}. Lower one of them."
+            )
+    else:
+        users = os.environ.get(_THREAD_VARIABLES[0], "")
+        each = resources.cpus_per_run or (int(users) if users.isdecimal() else 0) or 1
+        room = max(1, min(cores // each, psutil.virtual_memory().total // _BYTES_PER_RUN))
+    workers = resources.workers or room
+    variables = thread_variables(resources.cpus_per_run or max(1, cores // workers))
+    if not gpus and resources.gpus_per_run is None:
+        return [variables] * workers
+    devices = itertools.islice(itertools.cycle(gpus or [""]), workers)
+    return [{**variables, "CUDA_VISIBLE_DEVICES": device} for device in devices]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _visible_gpus() -> list[str]:
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        # CUDA stops reading at the first entry that names no device, such as -1.
+        entries = (entry.strip() for entry in listed.split(","))
+        return list(
+            itertools.takewhile(lambda e: e.isdecimal() or e.startswith(("GPU-", "MIG-")), entries)
+        )
+    # By UUID, because nvidia-smi and CUDA may number the cards differently.
+    query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+    try:
+        return subprocess.run(
+            query, capture_output=True, text=True, check=True, timeout=60
+        ).stdout.split()
+    except (OSError, subprocess.SubprocessError):
+        return []
