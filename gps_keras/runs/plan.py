@@ -28,6 +28,7 @@ class Plan:
     """Everything about a run that is known before TensorFlow starts.
 
     Attributes:
+        complete: Whether the data is one of the paper's sets, with all its images.
         classes: Every name by its label, those of an earlier run first.
         identity: What decides the result. A folder resumes only under an equal one.
         notes: What the user should know about the data and the settings, a line each.
@@ -41,6 +42,7 @@ class Plan:
     folder: Path
     earlier_model: Path | None
     data_name: str
+    complete: bool
     classes: list[str]
     tasks: list[Task]
     identity: dict[str, Any]
@@ -115,6 +117,7 @@ def make_plan(config: RunConfig) -> Plan:
         folder=folder,
         earlier_model=earlier_model,
         data_name=data.name,
+        complete=data.paper_tasks is not None,
         classes=classes,
         tasks=tasks,
         identity=identity,

@@ -116,7 +116,11 @@ def _results(
 ) -> dict[str, Any]:
     return {
         "config": dataclasses.asdict(plan.config),
-        "data": {"name": plan.data_name, "fingerprint": plan.identity["dataset"]},
+        "data": {
+            "name": plan.data_name,
+            "fingerprint": plan.identity["dataset"],
+            "complete": plan.complete,
+        },
         "classes": plan.classes,
         "task_classes": [task.classes for task in plan.tasks],
         "accuracy_matrix": progress.accuracy_matrix,

@@ -7,7 +7,7 @@ ROOT = Path(__file__).parents[2]
 def test_the_python_examples_run_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for page in ("docs/python.md", "docs/serving.md"):
+    for page in ("docs/python.md", "docs/serving.md", "docs/methods.md"):
         text = (ROOT / page).read_text(encoding="utf-8")
         for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             exec(example, names)
