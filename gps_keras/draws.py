@@ -24,15 +24,24 @@ class Draws:
     def uniform(self, shape: Shape, low: float = 0.0, high: float = 1.0) -> tf.Tensor:
         """Returns float32 values in [low, high)."""
         # XLA turns the same bits into other floats than TensorFlow's kernel, so convert them here.
-        bits = tf.random.stateless_uniform(shape, self._key(), None, None, tf.int32, alg="philox")
+        bits = self._bits(shape, tf.int32)
         span = tf.constant(high, tf.float32) - low
         return tf.cast(bits % _FLOAT_STEPS, tf.float32) / _FLOAT_STEPS * span + low
 
     def integers(self, shape: Shape, bound: int | tf.Tensor) -> tf.Tensor:
         """Returns int64 values in [0, bound). Each value may have a bound of its own."""
-        bits = tf.random.stateless_uniform(shape, self._key(), None, None, tf.int64, alg="philox")
-        return bits % tf.cast(bound, tf.int64)
+        return self._bits(shape, tf.int64) % tf.cast(bound, tf.int64)
 
-    def _key(self) -> tf.Tensor:
+    def small_integers(self, rows: tf.Tensor, columns: tf.Tensor, bound: int) -> tf.Tensor:
+        """As `integers`, in int32. A `bound` that divides 256 takes one random byte a value."""
+        if 256 % bound:
+            return tf.cast(self.integers([rows, columns], bound), tf.int32)
+        words = (columns + 3) // 4
+        bits = self._bits([rows, words], tf.int32)
+        bytes_ = tf.reshape(tf.bitcast(bits, tf.uint8), [rows, 4 * words])[:, :columns]
+        return tf.bitwise.bitwise_and(tf.cast(bytes_, tf.int32), bound - 1)
+
+    def _bits(self, shape: Shape, dtype: tf.DType) -> tf.Tensor:
         self._next_key += 1
-        return tf.stack([tf.constant(self._next_key, tf.int64), self._step])
+        key = tf.stack([tf.constant(self._next_key, tf.int64), self._step])
+        return tf.random.stateless_uniform(shape, key, None, None, dtype, alg="philox")

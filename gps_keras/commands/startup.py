@@ -4,7 +4,9 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+from gps_keras.cores import available_cores
 
 _ENVIRONMENT = {
     # Off by default on AMD processors, where it still speeds the step up.
@@ -12,6 +14,8 @@ _ENVIRONMENT = {
     "TF_FORCE_GPU_ALLOW_GROWTH": "true",
     "TF_CPP_MIN_LOG_LEVEL": "3",
 }
+# Keras imports these if they are installed, for features that no command uses.
+_UNWANTED_BY_KERAS = ("matplotlib", "pandas", "sklearn")
 
 
 def start_tensorflow() -> None:
@@ -19,16 +23,36 @@ def start_tensorflow() -> None:
     if "keras" in sys.modules:
         return
     wants_logs = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
-    for name, value in _ENVIRONMENT.items():
+    for name, value in {**_ENVIRONMENT, **thread_layout(available_cores())}.items():
         os.environ.setdefault(name, value)
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    with contextlib.nullcontext() if wants_logs else _stderr_held_back():
+    with (
+        contextlib.nullcontext() if wants_logs else _stderr_held_back(),
+        _hidden(_UNWANTED_BY_KERAS),
+    ):
         import keras  # noqa: F401
         import tensorflow as tf
 
         tf.config.list_logical_devices()
     if not wants_logs:
         tf.get_logger().setLevel("ERROR")
+
+
+def thread_layout(cores: int) -> dict[str, str]:
+    """Two cores do best running two operations at once. More must also share each operation."""
+    return {"TF_NUM_INTRAOP_THREADS": "1", "TF_NUM_INTEROP_THREADS": "2"} if cores == 2 else {}
+
+
+@contextlib.contextmanager
+def _hidden(modules: Sequence[str]) -> Iterator[None]:
+    """Within the block, importing any of these that is not loaded yet fails."""
+    absent = [name for name in modules if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(absent))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in absent:
+            del sys.modules[name]
 
 
 @contextlib.contextmanager

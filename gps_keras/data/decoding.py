@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import hashlib
 import itertools
-import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from gps_keras.cores import available_cores
 from gps_keras.data import images
 from gps_keras.data.archives import READ_ERRORS
 from gps_keras.data.messages import progress, reason
@@ -86,7 +86,7 @@ def choose_size(shapes: collections.Counter[tuple[int, int]]) -> int:
 
 def _outcomes(samples: Iterable[Sample], size: int) -> Iterator[tuple[Sample, _Picture | str]]:
     """Pairs each sample with its picture or the reason for having none, in no fixed order."""
-    threads = min(_MAX_THREADS, os.cpu_count() or 1)
+    threads = min(_MAX_THREADS, available_cores())
     waiting: collections.deque[tuple[Sample, Future[_Picture | str]]] = collections.deque()
     with images.pillow_silenced(), ThreadPoolExecutor(threads) as pool:
         for sample in samples:

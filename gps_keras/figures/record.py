@@ -13,6 +13,7 @@ import numpy as np
 _UNPUBLISHED = ("data_dir", "output_dir")
 # These name no content that the data's fingerprint covers, so two paths must stay apart.
 _TOLD_APART = ("continue_from", "plugin")
+_USUAL = {"precision": "float32"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Record:
 
     Attributes:
         place: What to call the run's folder in a message.
-        settings: What decides the result, apart from the seed. Unset flags are left out.
+        settings: What decides the result, but for the seed, unset flags and the usual precision.
         defaults: The method's own settings; empty for a method that this release lacks.
         matrix: The accuracy matrix, with NaN for tasks not yet seen.
         pictures: The file of the run's pictures, if it has one.
@@ -80,7 +81,11 @@ class Record:
             return cls(
                 place=place,
                 results=results,
-                settings={n: v for n, v in config.items() if n in names and v is not None},
+                settings={
+                    n: v
+                    for n, v in config.items()
+                    if n in names and v != _USUAL.get(n) and v is not None
+                },
                 defaults=defaults.get(method, {}),
                 method=method,
                 seed=_checked(config, "seed", int),

@@ -60,7 +60,8 @@ class Learner(keras.Model, abc.ABC):
         seed: int = 0,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        # Under mixed precision only the encoder computes in 16 bits.
+        super().__init__(**{**kwargs, "autocast": False})
         if encoder is None:
             encoder = reduced_resnet18(memory.codec.input_shape, seed)
         self.encoder = encoder
@@ -118,11 +119,11 @@ class Learner(keras.Model, abc.ABC):
     def encode(self, batch: Batch) -> list[tf.Tensor]:
         """One training-mode pass of the encoder, whose statistics leave out any padding."""
         with statistics_from(self.encoder, batch.mask):
-            return tf.nest.flatten(self.encoder(batch.images, training=True))
+            return self._outputs(batch.images, training=True)
 
     def embed(self, inputs: tf.Tensor) -> tf.Tensor:
         """The encoder's deepest features (N, d) in inference mode, for choosing among images."""
-        return embedding(tf.nest.flatten(self.encoder(inputs, training=False))[-1])
+        return embedding(self._outputs(inputs)[-1])
 
     def differentiate(self, objective: Callable[[], tf.Tensor]) -> Gradient:
         """The gradient of a loss, with the encoder's own penalties, for each trainable weight."""
@@ -160,6 +161,14 @@ class Learner(keras.Model, abc.ABC):
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
         return self.readout(self._features(images))
+
+    def predict_step(self, data: Any) -> tf.Tensor:
+        images, _, _ = keras.utils.unpack_x_y_sample_weight(data)
+        if self.padded or self.readout.mirrors:
+            return self(images)
+        # Two halves run side by side, as the two views do in training. Neither may be empty.
+        half = tf.shape(images)[0] // 2
+        return tf.concat([self(images[: tf.maximum(half, 1)])[:half], self(images[half:])], 0)
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
         images, labels, _ = keras.utils.unpack_x_y_sample_weight(data)
@@ -293,6 +302,7 @@ class Learner(keras.Model, abc.ABC):
         return {
             "format_version": FORMAT_VERSION,
             "name": self.name,
+            "dtype": self.dtype_policy.name,
             "encoder": keras.saving.serialize_keras_object(self.encoder),
             "memory": keras.saving.serialize_keras_object(self.memory),
             "readout": keras.saving.serialize_keras_object(self.readout),
@@ -329,7 +339,8 @@ class Learner(keras.Model, abc.ABC):
 
     def _readout_features(self, inputs: tf.Tensor) -> Sequence[tf.Tensor]:
         views = [inputs, tf.reverse(inputs, [2])] if self.readout.mirrors else [inputs]
-        return [
-            self.readout.features(tf.nest.flatten(self.encoder(view, training=False)))
-            for view in views
-        ]
+        return [self.readout.features(self._outputs(view)) for view in views]
+
+    def _outputs(self, inputs: tf.Tensor, training: bool = False) -> list[tf.Tensor]:
+        outputs = tf.nest.flatten(self.encoder(inputs, training=training))
+        return [tf.cast(output, tf.float32) for output in outputs]

@@ -37,4 +37,6 @@ def projection_head(features: int, seed: int) -> keras.Model:
         dense(features, features, generator, activation="relu"),
         dense(features, _PROJECTION_SIZE, generator),
     ]
-    return keras.Sequential([keras.Input((features,)), *layers], name="projection")
+    head = keras.Sequential([keras.Input((features,)), *layers], name="projection")
+    head.dtype_policy = "float32"
+    return head

@@ -24,7 +24,7 @@ class Readout(keras.layers.Layer, abc.ABC):
     mirrors = False
 
     def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(**{**kwargs, "dtype": "float32"})
         # Keras weights have a fixed shape, and these grow with the classes.
         self.kernel = tf.Variable(tf.zeros([0, 0]), trainable=False, shape=[None, None])
         self.bias = tf.Variable(tf.zeros([0]), trainable=False, shape=[None])

@@ -7,6 +7,8 @@ from typing import Any
 from gps_keras.errors import InputError, require_count
 from gps_keras.runs.methods import METHODS, find_method
 
+PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
+
 
 def _setting(
     kind: type, default: Any, help: str, *, minimum: int = 1, decides_result: bool = True
@@ -85,6 +87,9 @@ class RunConfig:
     xla: str = _setting(
         str, "auto", "auto, on or off. Default: auto, which is on for a GPU.", decides_result=False
     )
+    precision: str | None = _setting(
+        str, None, f"Of the encoder in training: {', '.join(PRECISIONS)}. Default: float32."
+    )
     output_dir: str | None = _setting(
         str,
         None,
@@ -121,6 +126,10 @@ class RunConfig:
             find_method(self.method)
         if self.xla not in ("auto", "on", "off"):
             raise InputError(f"--xla must be auto, on or off, but is {self.xla!r}.")
+        if self.precision not in (None, *PRECISIONS):
+            raise InputError(
+                f"--precision must be one of {', '.join(PRECISIONS)}, but is {self.precision!r}."
+            )
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             raise InputError(f"--learning_rate must be above 0, but is {self.learning_rate}.")
         if not 0 <= self.holdout < 1:

@@ -35,7 +35,7 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
         ),
         ("Method", _method_line(plan)),
         ("Memory", memory),
-        ("Device", device),
+        ("Device", f"{device}, {plan.config.precision}"),
         ("Folder", str(plan.folder)),
         *(("Note", note) for note in plan.notes),
     ]

@@ -13,6 +13,7 @@ import psutil
 import tensorflow as tf
 
 import gps_keras
+from gps_keras.cores import available_cores
 
 
 def has_gpu() -> bool:
@@ -27,7 +28,7 @@ def describe_environment(learner: keras.Model) -> dict[str, Any]:
         details = tf.config.experimental.get_device_details(tf.config.get_visible_devices("GPU")[0])
         device = f"GPU ({details.get('device_name', 'unknown')})"
     else:
-        device = f"CPU ({platform.machine()}, {_cores()} cores)"
+        device = f"CPU ({platform.machine()}, {available_cores()} cores)"
     return {
         "gps_keras": gps_keras.__version__,
         "commit": _commit(),
@@ -71,7 +72,3 @@ def _commit() -> str | None:
         ).strip()
     except (OSError, subprocess.SubprocessError):
         return None
-
-
-def _cores() -> int | None:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

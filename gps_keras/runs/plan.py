@@ -18,7 +18,7 @@ from gps_keras.runs.methods import Method, Recipe, find_method
 from gps_keras.runs.plugins import is_file
 from gps_keras.runs.tasks import Task, make_tasks
 
-_FIXED_BY_EARLIER_RUN = ("method", "image_size", "buffer", "factor")
+_FIXED_BY_EARLIER_RUN = ("method", "image_size", "buffer", "factor", "precision")
 _DEFAULTED_BY_EARLIER_RUN = ("batch_size", "replay_batch_size", "learning_rate", "epochs")
 _CANDIDATES_PER_REPLAYED = 5
 
@@ -146,7 +146,7 @@ def _with_absolute_paths(config: RunConfig) -> RunConfig:
 
 def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:
     for name in _FIXED_BY_EARLIER_RUN:
-        if getattr(config, name) not in (None, earlier[name]) and earlier[name] is not None:
+        if getattr(config, name) not in (None, earlier.get(name)) and earlier.get(name):
             raise InputError(
                 f"--{name}={getattr(config, name)} differs from the run in --continue_from, "
                 f"which has {earlier[name]}. Leave --{name} out."
@@ -176,6 +176,7 @@ def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig,
         "replay_batch_size": replay,
         "candidates": candidates,
         "epochs": method.epochs and (config.epochs or method.epochs),
+        "precision": config.precision or "float32",
         "learning_rate": config.learning_rate or method.learning_rate,
     }
     unused = [

@@ -1,7 +1,9 @@
 """Building a plan's learner, streaming its tasks, and writing what comes of it."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -37,11 +39,13 @@ def build_learner(plan: Plan) -> Learner:
         optimizer = learner.optimizer
         optimizer.learning_rate = plan.learning_rate
     else:
-        learner, optimizer = method.build(plan.recipe), method.optimizer(plan.learning_rate)
-        optimizer.build(learner.trainable_variables)
+        with _dtype_policy(plan.config.precision):
+            learner, optimizer = method.build(plan.recipe), method.optimizer(plan.learning_rate)
     learner.add_classes(plan.classes)
     xla = plan.config.xla
     learner.compile(optimizer=optimizer, jit_compile=xla == "on" or (xla == "auto" and has_gpu()))
+    if not learner.optimizer.built:
+        learner.optimizer.build(learner.trainable_variables)
     if xla == "on" and not learner.jit_compile:
         raise InputError(
             "--xla=on was given, but Keras will not compile this model, as happens under "
@@ -73,6 +77,17 @@ def train(plan: Plan, learner: Learner) -> None:
     write_run_report(plan, learner, results)
     folder.write_json(plan.folder / folder.RESULTS, results)
     checkpoint.unlink()
+
+
+@contextlib.contextmanager
+def _dtype_policy(name: str | None) -> Iterator[None]:
+    # Layers take their policy from a global, and so does the encoder of a plug-in's method.
+    previous = keras.config.dtype_policy()
+    keras.config.set_dtype_policy(name or previous)
+    try:
+        yield
+    finally:
+        keras.config.set_dtype_policy(previous)
 
 
 def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:

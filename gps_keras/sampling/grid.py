@@ -39,12 +39,14 @@ def grid_sample(images: tf.Tensor, factor: int, draws: Draws | None) -> tf.Tenso
 
     count, height, width, channels = tf.unstack(tf.shape(images, tf.int64))
     rows, columns = height // factor, width // factor
-    place = draws.integers([count, rows, columns], factor * factor)
-    row = tf.range(rows)[:, None] * factor + place // factor
-    column = tf.range(columns) * factor + place % factor
-    pixel = (tf.range(count)[:, None, None] * height + row) * width + column
+    cell = tf.range(factor, dtype=tf.int64)
+    offsets = tf.reshape(cell[:, None] * width + cell, [-1])
+    corners = tf.reshape((tf.range(rows)[:, None] * width + tf.range(columns)) * factor, [-1])
+    places = draws.small_integers(count, rows * columns, factor * factor)
+    pixel = tf.gather(offsets, places) + corners + tf.range(count)[:, None] * (height * width)
     pixels = tf.reshape(images, [count * height * width, channels])
-    return tf.ensure_shape(tf.gather(pixels, pixel), known_shape)
+    sampled = tf.reshape(tf.gather(pixels, pixel), [count, rows, columns, channels])
+    return tf.ensure_shape(sampled, known_shape)
 
 
 def grid_concat(thumbnails: tf.Tensor, size: tuple[int, int] | None = None) -> tf.Tensor:

@@ -7,6 +7,7 @@ import subprocess
 
 import psutil
 
+from gps_keras.cores import available_cores
 from gps_keras.errors import InputError, require_count
 
 _THREAD_VARIABLES = (
@@ -57,7 +58,7 @@ def share_out(resources: Resources) -> list[dict[str, str]]:
             "--gpus_per_run was given, but this machine shows no GPU. Check nvidia-smi and "
             "CUDA_VISIBLE_DEVICES, or leave the flag out."
         )
-    cores = _cores()
+    cores = available_cores()
     if gpus:
         room = len(gpus) * int(1 / (resources.gpus_per_run or 1))
         if resources.gpus_per_run and (resources.workers or 0) > room:
@@ -75,10 +76,6 @@ def share_out(resources: Resources) -> list[dict[str, str]]:
         return [variables] * workers
     devices = itertools.islice(itertools.cycle(gpus or [""]), workers)
     return [{**variables, "CUDA_VISIBLE_DEVICES": device} for device in devices]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _visible_gpus() -> list[str]:

@@ -91,3 +91,15 @@ def test_flag_files_from_other_editors(text, parsed, tmp_path, capsys):
     file.write_bytes(text.encode("utf-16"))
     assert parsed(f"--flagfile={file}") == 2
     assert "UTF-8" in capsys.readouterr().err
+
+
+def test_start_up_spares_unused_libraries_and_leaves_them_importable():
+    script = (
+        "import sys; sys.argv = ['gps-keras']\n"
+        "from gps_keras.commands.startup import start_tensorflow\n"
+        "start_tensorflow()\n"
+        "assert 'keras' in sys.modules\n"
+        "assert not {'pandas', 'sklearn', 'matplotlib'} & set(sys.modules)\n"
+        "import matplotlib"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

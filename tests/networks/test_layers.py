@@ -5,8 +5,8 @@ import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gps_keras import reduced_resnet18
-from gps_keras.networks.convolution import winograd_convolution
-from gps_keras.networks.normalization import MapNormalization, statistics_from
+from gps_keras.networks.normalization import statistics_from
+from gps_keras.networks.winograd import winograd_convolution
 
 
 def normal(*shape, seed=0):
@@ -22,25 +22,91 @@ def test_winograd_matches_a_float64_convolution(size):
     np.testing.assert_allclose(actual, expected, atol=1e-4)
 
 
-def test_map_normalisation_matches_keras_in_value_gradients_and_averages():
-    maps, upstream = tf.constant(3 * normal(4, 3, 5, 6) + 2), normal(4, 3, 5, 6, seed=1)
+def plain_resnet(weights, images, training):
+    """The reference's network in float64, from stock operations. Also each batch's moments."""
+    weights, moments = iter(weights), []
 
-    def observe(layer):
-        layer.build(maps.shape)
-        layer.set_weights([normal(6, seed=2), normal(6, seed=3), np.zeros(6), np.ones(6)])
+    def unit(maps, stride=1):
+        kernel, scale, offset, mean, variance = (next(weights) for _ in range(5))
+        margin = [kernel.shape[0] // 2] * 2
+        maps = tf.nn.conv2d(tf.pad(maps, [[0, 0], margin, margin, [0, 0]]), kernel, stride, "VALID")
+        if training:
+            mean, variance = (
+                tf.reduce_mean(maps, [0, 1, 2]),
+                tf.math.reduce_variance(maps, [0, 1, 2]),
+            )
+            moments.extend([mean, variance])
+        return (maps - mean) / tf.sqrt(variance + 1e-5) * scale + offset
 
-        @tf.function(autograph=False)
-        def step():
-            with tf.GradientTape() as tape:
-                tape.watch(maps)
-                outputs = layer(maps, training=True)
-            return outputs, *tape.gradient(outputs, [maps, layer.gamma, layer.beta], upstream)
+    maps = [tf.nn.relu(unit(images))]
+    for stride in (1, 1, 2, 1, 2, 1, 2, 1):
+        branch = unit(tf.nn.relu(unit(maps[-1], stride)))
+        maps.append(tf.nn.relu(branch + (unit(maps[-1], 2) if stride == 2 else maps[-1])))
+    return maps[4::2], moments
 
-        return *step(), *layer.get_weights()
 
-    ours, theirs = observe(MapNormalization()), observe(keras.layers.BatchNormalization())
-    for actual, expected in zip(ours, theirs, strict=True):
-        np.testing.assert_allclose(actual, expected, atol=2e-5)
+def disturbed_resnet(size):
+    network, generator = reduced_resnet18((*size, 3), stages=True), np.random.default_rng(1)
+    for weight in network.weights:
+        if len(weight.shape) == 1:
+            sign = generator.choice([-1, 1], weight.shape) if weight.name == "gamma" else 1
+            weight.assign(sign * generator.uniform(0.5, 1.5, weight.shape))
+    return network, [tf.constant(weight.numpy(), tf.float64) for weight in network.weights]
+
+
+def assert_close(actual, expected):
+    for ours, theirs in zip(actual, expected, strict=True):
+        assert np.linalg.norm(ours - np.array(theirs)) < 1e-3 * np.linalg.norm(theirs)
+
+
+@pytest.mark.parametrize(
+    ("size", "padding", "wrap"),
+    [((12, 10), 0, tf.function), ((9, 11), 0, None), ((4, 4), 0, None), ((12, 10), 2, None)],
+)
+def test_the_training_pass_matches_float64_in_value_gradients_and_averages(size, padding, wrap):
+    """Without padding this is the pass that is written for CPUs; with it, the layers' own."""
+    network, weights = disturbed_resnet(size)
+    images = np.random.default_rng(0).random((6, *size, 3))
+    exact = tf.constant(images)
+    trained = [
+        w for w, variable in zip(weights, network.weights, strict=True) if variable.trainable
+    ]
+
+    def loss(outputs):
+        return sum(tf.reduce_sum(maps[:6] * normal(6, *maps.shape[1:])) for maps in outputs)
+
+    def step(inputs):
+        mask = tf.range(6 + padding) < 6 if padding else None
+        with tf.GradientTape() as tape, statistics_from(network, mask):
+            tape.watch(inputs)
+            outputs = network(tf.pad(inputs, [[0, padding], [0, 0], [0, 0], [0, 0]]), training=True)
+            value = loss(outputs)
+        return [maps[:6] for maps in outputs], tape.gradient(
+            value, [inputs, *network.trainable_weights]
+        )
+
+    with tf.GradientTape() as tape:
+        tape.watch([exact, *trained])
+        expected, moments = plain_resnet(weights, exact, True)
+        value = loss(expected)
+    before = [weight.numpy() for weight in network.non_trainable_weights]
+    outputs, gradients = (wrap(step, autograph=False) if wrap else step)(tf.cast(exact, tf.float32))
+    assert_close(outputs, expected)
+    assert_close(gradients, tape.gradient(value, [exact, *trained]))
+    after = zip(network.non_trainable_weights, before, strict=True)
+    assert_close([(new.numpy() - 0.9 * old) / 0.1 for new, old in after], moments)
+
+
+def test_inference_with_folded_normalisation_matches_float64():
+    network, weights = disturbed_resnet((9, 12))
+    images = np.random.default_rng(0).random((2, 9, 12, 3))
+    assert_close(network(images), plain_resnet(weights, tf.constant(images), False)[0])
+
+
+def test_a_frozen_network_keeps_its_averages():
+    network = reduced_resnet18((8, 8, 3))
+    network.trainable, images = False, normal(3, 8, 8, 3)
+    np.testing.assert_allclose(network(images, training=True), network(images), atol=1e-5)
 
 
 def test_padding_stays_out_of_normalisation_hidden_in_a_custom_layer():

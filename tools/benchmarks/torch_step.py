@@ -4,9 +4,10 @@ import sys
 
 import kornia.augmentation as augmentation
 import torch
-from pacing import CLASSES, REPLAY_BATCH, STREAM_BATCH, Pacer
 from torch import nn
 from torch.nn import functional
+
+from benchmarks.pacing import CLASSES, REPLAY_BATCH, STREAM_BATCH, Pacer
 
 _SLOTS = 200
 

@@ -1,13 +1,9 @@
-"""A 3x3 convolution that trains quickly on small, deep maps."""
+"""Winograd's form of a 3x3 convolution, which needs a quarter of the multiplications."""
 
 import math
-from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
-
-from gps_keras.networks.hardware import suits_cpu_kernels
 
 # Small magnitudes keep the rounding error near 1e-6 of the result's range.
 _INTERPOLATION_POINTS = (0.0, 1.0, -1.0, 2.0, -0.5)
@@ -16,42 +12,10 @@ _LARGEST_TILE = 4
 _CHANNELS_PER_SIDE = 5
 
 
-@keras.saving.register_keras_serializable("gps_keras")
-class Conv3x3(keras.layers.Layer):
-    """A 3x3 convolution with stride 1, zero padding and no bias.
-
-    When training on a CPU, small maps take Winograd's form, which needs a quarter of the
-    multiplications. It also avoids oneDNN's weight gradient for 2x2 maps, which is 100 times
-    slower than that for other sizes.
-    """
-
-    def __init__(
-        self, filters: int, kernel_initializer: Any = "glorot_uniform", **kwargs: Any
-    ) -> None:
-        super().__init__(**kwargs)
-        self.filters = filters
-        self.kernel_initializer = keras.initializers.get(kernel_initializer)
-
-    def build(self, input_shape: tuple[int | None, ...]) -> None:
-        shape = (3, 3, input_shape[-1], self.filters)
-        self.kernel = self.add_weight(
-            name="kernel", shape=shape, initializer=self.kernel_initializer
-        )
-
-    def call(self, maps: tf.Tensor, training: bool | None = None) -> tf.Tensor:
-        kernel = keras.ops.convert_to_tensor(self.kernel)
-        if training and suits_cpu_kernels(maps):
-            _, height, width, channels = maps.shape
-            if max(height, width) * _CHANNELS_PER_SIDE <= channels:
-                return winograd_convolution(maps, kernel)
-        return tf.nn.conv2d(maps, kernel, 1, "SAME")
-
-    def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
-        return (*input_shape[:-1], self.filters)
-
-    def get_config(self) -> dict[str, Any]:
-        initializer = keras.initializers.serialize(self.kernel_initializer)
-        return {**super().get_config(), "filters": self.filters, "kernel_initializer": initializer}
+def winograd_pays(maps: tf.Tensor) -> bool:
+    """True for small, deep maps. They include 2x2 ones, where oneDNN's weight gradient crawls."""
+    _, height, width, channels = maps.shape
+    return bool(max(height, width) * _CHANNELS_PER_SIDE <= channels)
 
 
 def winograd_convolution(maps: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:

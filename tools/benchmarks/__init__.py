@@ -1,0 +1,1 @@
+"""The processes that tools/benchmark.py starts."""
