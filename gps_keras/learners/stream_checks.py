@@ -58,8 +58,12 @@ class StreamGuard(keras.callbacks.Callback):
             in_range = tf.reduce_all((values > -0.5) & (values < 255.5))
             sound = in_range & ((brightest > 1) | (brightest == 0))
             fault = tf.where(sound, fault, tf.constant(2, tf.int64))
-        self._fault.assign(fault)
+        # With steps_per_execution, a sound batch must not hide an earlier fault.
+        self._fault.assign(tf.maximum(self._fault, fault))
         return fault == 0
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._fault.assign(0)
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         if fault := int(self._fault.numpy()):

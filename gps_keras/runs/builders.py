@@ -8,8 +8,6 @@ from gps_keras import baselines
 from gps_keras.learners.gps_plus import GPSPlus
 from gps_keras.learners.learner import Learner
 from gps_keras.learners.scr import SCR
-from gps_keras.memory.balanced import DEFAULT_MAX_CLASSES, BalancedBuffer
-from gps_keras.memory.dct_codec import DCTCodec
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.muon import ConvMuon
 from gps_keras.runs.methods import Recipe
@@ -24,12 +22,14 @@ def muon(learning_rate: float) -> keras.Optimizer:
 
 
 def gps_plus(recipe: Recipe) -> Learner:
-    memory = BalancedBuffer(
+    return GPSPlus.for_budget(
         recipe.buffer,
-        codec=DCTCodec(recipe.image_shape, recipe.factor),
-        max_classes=max(recipe.classes, DEFAULT_MAX_CLASSES),
+        recipe.image_shape,
+        recipe.classes,
+        recipe.factor,
+        replay_batch_size=recipe.replay_batch_size,
+        seed=recipe.seed,
     )
-    return GPSPlus(memory=memory, replay_batch_size=recipe.replay_batch_size, seed=recipe.seed)
 
 
 def scr(recipe: Recipe) -> Learner:

@@ -101,3 +101,14 @@ def test_a_newer_format_is_refused():
     learner = small_gps()
     with pytest.raises(InputError, match="format version 99"):
         type(learner).from_config({**learner.get_config(), "format_version": 99})
+
+
+def test_several_steps_an_execution_learn_the_same_and_hide_no_bad_batch():
+    single, fused = compiled(small_gps_plus()), small_gps_plus()
+    fused.compile(optimizer=keras.optimizers.SGD(0.05), steps_per_execution=3)
+    for learner in (single, fused):
+        learner.fit(stream([0, 1] * 10), **QUIET)
+    for ours, theirs in zip(fused.get_weights(), single.get_weights(), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+    with pytest.raises(InputError, match="Labels must be"):
+        fused.fit(stream([99] + [0] * 11), **QUIET)

@@ -4,7 +4,15 @@ import pytest
 import tensorflow as tf
 
 import gps_keras
-from tests.helpers import SHAPE, compiled, patterned, small_gps, small_gps_plus, stream
+from tests.helpers import (
+    SHAPE,
+    compiled,
+    patterned,
+    small_encoder,
+    small_gps,
+    small_gps_plus,
+    stream,
+)
 
 LEARNERS = [small_gps, small_gps_plus]
 
@@ -78,3 +86,23 @@ def test_an_encoders_own_penalty_is_descended():
     before = np.linalg.norm(dense.kernel.numpy())
     compiled(learner).fit(stream([0] * 8), verbose=0, shuffle=False)
     assert np.linalg.norm(dense.kernel.numpy()) < 0.2 * before  # 1 - 2 * 10 * 0.05 = 0
+
+
+def test_each_update_of_a_batch_has_its_own_replay_and_the_batch_is_stored_once(monkeypatch):
+    learner, seen = compiled(small_gps_plus(updates=3, replay_batch_size=4)), []
+    learner.run_eagerly = True
+    learner.memory.add(patterned(np.arange(24) % 8), np.arange(24) % 8)
+    monkeypatch.setattr(learner, "augment", lambda images, _: seen.append(images.numpy()) or images)
+    learner.train_on_batch(patterned([0, 1]), np.array([0, 1]))
+    assert (learner.optimizer.iterations.numpy(), learner.memory.seen.numpy()) == (3, 26)
+    assert len(np.unique(np.array(seen)[:, :2], axis=0)) == 1
+    assert len(np.unique(np.array(seen)[:, 2:], axis=0)) == 3
+
+
+@pytest.mark.parametrize(("budget", "code_bytes", "updates"), [(19, 80, 1), (20, 128, 2)])
+def test_gps_plus_spends_a_roomy_budget_on_finer_codes(budget, code_bytes, updates):
+    encoder = small_encoder((16, 16, 3))
+    learner = gps_keras.GPSPlus.for_budget(budget, (32, 32, 3), classes=10, encoder=encoder)
+    copy = gps_keras.GPSPlus.from_config(learner.get_config())
+    assert copy.memory.codes.shape == (budget * 3072 // code_bytes, code_bytes)
+    assert (copy.updates, copy.readout.shrinkage) == (updates, learner.readout.shrinkage)

@@ -26,7 +26,8 @@ class Pacing(keras.callbacks.Callback):
 
 def main(side: int, name: str) -> None:
     method = METHODS[name]
-    recipe = Recipe((side, side, 3), CLASSES, _BUDGET, 2, method.replay_batch_size or 0, seed=0)
+    # Planned for one image a class, the paper's tightest budget, and still in its first task.
+    recipe = Recipe((side, side, 3), _BUDGET, _BUDGET, 2, method.replay_batch_size or 0, seed=0)
     learner = method.build(recipe)
     learner.compile(optimizer=method.optimizer(method.learning_rate), jit_compile=has_gpu())
     images = np.random.default_rng(0).integers(0, 256, (1000, side, side, 3), dtype="uint8")
