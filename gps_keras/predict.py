@@ -13,6 +13,7 @@ from gps_keras.commands.predictions import FORMATS
 from gps_keras.commands.running import run_command
 from gps_keras.commands.startup import start_tensorflow
 from gps_keras.errors import InputError, require_count
+from gps_keras.paths import expanded
 from gps_keras.text import printable
 
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str]) -> int:
         from gps_keras.data import find_images
         from gps_keras.runs.folder import find_model
 
-        model_file = find_model(Path(values.model).expanduser())
+        model_file = find_model(expanded(values.model))
         files = find_images([Path(path) for path in paths])
         start_tensorflow()
         from gps_keras.runs.labelling import label_files

@@ -5,12 +5,12 @@ Usage: python -m gps_keras.report [flags] DIR...
 
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from absl import flags
 
 from gps_keras.commands.running import run_command
 from gps_keras.errors import InputError
+from gps_keras.paths import expanded
 from gps_keras.text import printable, table
 
 _HELP = {
@@ -35,13 +35,13 @@ def main(argv: Sequence[str]) -> int:
                 raise InputError(f"--{name} is empty. Give it a value, or leave it out.")
         from gps_keras.runs.run_report import report_runs
 
-        output = Path(values.output_dir).expanduser()
+        output = expanded(values.output_dir)
         tables, problems = report_runs(
-            [Path(path).expanduser() for path in paths],
+            [expanded(path) for path in paths],
             output,
             title=values.title,
             with_pictures=values.pictures,
-            publish_to=values.publish_dir and Path(values.publish_dir).expanduser(),
+            publish_to=values.publish_dir and expanded(values.publish_dir),
         )
         for title, results in tables.items():
             print(f"{printable(title)}\n{table([results.header, *results.rows], results.align)}\n")

@@ -9,7 +9,6 @@ those of main, and go to every run.
 import os
 import sys
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -17,6 +16,7 @@ from absl import flags
 from gps_keras.commands.run_flags import define_run_flags, require_only_flags
 from gps_keras.commands.running import run_command
 from gps_keras.commands.startup import start_tensorflow
+from gps_keras.paths import expanded
 from gps_keras.runs.config import RunConfig
 from gps_keras.sweeps.axes import parse_axes
 from gps_keras.sweeps.resources import Resources
@@ -65,7 +65,7 @@ def main(argv: Sequence[str]) -> int:
         from gps_keras.sweeps import console, grid, schedule
 
         runs = grid.make_runs(axes, shared, before_tensorflow=_start_tensorflow_off_the_gpus)
-        root = Path(values.output_dir).expanduser()
+        root = expanded(values.output_dir)
         if values.dry_run:
             console.show_plan(runs, root)
         else:

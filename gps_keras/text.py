@@ -1,7 +1,9 @@
 """Laying out text, users' names included, for a terminal, a spreadsheet or a file name."""
 
 import csv
+import hashlib
 import io
+import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -17,6 +19,16 @@ def printable(text: str) -> str:
 def slug(text: str) -> str:
     """Short, and safe in a file name or a link."""
     return re.sub(r"[^a-z0-9_+]+", "-", text.lower())[:40].strip("-") or "unnamed"
+
+
+def digest(content: object) -> str:
+    """Six characters that tell names apart. `content` is anything that JSON holds."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:6]
+
+
+def counted(number: int, noun: str) -> str:
+    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}{ending}"
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:

@@ -9,10 +9,11 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from gps_keras.data import decoding
-from gps_keras.data.messages import counted, some
+from gps_keras.data.messages import some
 from gps_keras.data.source import ClassFilter, Sample, Source
 from gps_keras.data.splitting import arrange
 from gps_keras.errors import InputError
+from gps_keras.text import counted
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,9 +14,10 @@ from gps_keras import atomic
 from gps_keras.data import building
 from gps_keras.data.building import Index, Request
 from gps_keras.data.image_set import ImageSet, Split
-from gps_keras.data.messages import counted, reason, say, some
+from gps_keras.data.messages import reason, say, some
 from gps_keras.data.source import Source
 from gps_keras.errors import InputError
+from gps_keras.text import counted
 
 # Raise this whenever the same input would give other files: layout, decoding, order or split.
 FORMAT_VERSION = 1

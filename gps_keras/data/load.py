@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
-import re
 from pathlib import Path
 
 from gps_keras.data import archives, catalog, locations
@@ -12,13 +10,14 @@ from gps_keras.data.cache import cached
 from gps_keras.data.catalog import NamedSet
 from gps_keras.data.download import fetch
 from gps_keras.data.image_set import ImageSet
-from gps_keras.data.locations import squeezed
 from gps_keras.data.messages import reason
+from gps_keras.data.naming import BY_NAME, TFDS_PREFIX, resolved, short_name
 from gps_keras.data.readers import demo, tfds
 from gps_keras.data.source import Source, stamp_of
 from gps_keras.data.text import read_names
-from gps_keras.data.tree import DiskFile, DiskFolder, normalised
+from gps_keras.data.tree import DiskFile, DiskFolder
 from gps_keras.errors import InputError
+from gps_keras.paths import absolute
 
 MAX_IMAGE_SIZE = 4096
 
@@ -49,10 +48,10 @@ def load_dataset(
     if image_size is not None and not 1 <= image_size <= MAX_IMAGE_SIZE:
         raise InputError(f"--image_size must be from 1 to {MAX_IMAGE_SIZE}, not {image_size}.")
     dataset = demo.NAME if dataset is None else str(dataset)
-    classes = read_names(DiskFile(str(_absolute(class_list)))) if class_list else None
+    classes = read_names(DiskFile(str(absolute(class_list)))) if class_list else None
     request = Request(dataset, dataset, image_size, classes, skip_unreadable, min_classes)
     try:
-        return _load(request, _absolute(data_dir or locations.default_data_dir()))
+        return _load(request, absolute(data_dir or locations.default_data_dir()))
     except OSError as error:
         raise InputError(
             f"Cannot reach {error.filename or dataset}: {reason(error)}. "
@@ -61,29 +60,21 @@ def load_dataset(
 
 
 def _load(request: Request, data_dir: Path) -> ImageSet:
-    dataset = request.name
+    dataset = resolved(request.name)
     home = locations.writable_home(data_dir)
     if dataset == demo.NAME:
         return cached(home, request, demo.stamp(), demo.read)
-    if dataset.startswith("tfds:"):
-        return _load_tfds(dataset.removeprefix("tfds:"), None, request, data_dir)
-
-    path = _absolute(dataset)
-    exists = bool(dataset) and path.exists()
-    for named in catalog.NAMED_SETS:
-        name = named.benchmark.name
-        # Another spelling counts as the name only if it is not a path.
-        respelt = re.fullmatch(r"[\w -]+", dataset) and squeezed(dataset) == squeezed(name)
-        if dataset == name or (respelt and not exists):
-            return _load_named(named, dataclasses.replace(request, name=name), data_dir)
-    if not exists:
-        names = ", ".join(named.benchmark.name for named in catalog.NAMED_SETS)
+    if dataset.startswith(TFDS_PREFIX):
+        return _load_tfds(dataset.removeprefix(TFDS_PREFIX), None, request, data_dir)
+    if dataset in BY_NAME:
+        return _load_named(BY_NAME[dataset], dataclasses.replace(request, name=dataset), data_dir)
+    path = Path(dataset)
+    if not dataset or not path.exists():
         raise InputError(
-            f"--dataset={dataset} is neither an existing path nor a known name. "
-            f"Give an image folder, its zip or tar, tfds:NAME, or one of {demo.NAME}, {names}."
+            f"--dataset={request.name} is neither an existing path nor a known name. Give an image "
+            f"folder, its zip or tar, tfds:NAME, or one of {demo.NAME}, {', '.join(BY_NAME)}."
         )
-    name = _short_name(re.sub(f"{archives.SUFFIX}$", "", path.name, flags=re.IGNORECASE))
-    return _load_path(path, None, dataclasses.replace(request, name=name), home)
+    return _load_path(path, None, dataclasses.replace(request, name=short_name(path.name)), home)
 
 
 def _load_named(named: NamedSet, request: Request, data_dir: Path) -> ImageSet:
@@ -124,16 +115,7 @@ def _load_path(path: Path, named: NamedSet | None, request: Request, home: Path)
 def _load_tfds(name: str, named: NamedSet | None, request: Request, data_dir: Path) -> ImageSet:
     benchmark = named.benchmark if named else None
     folder, source = tfds.read(name, data_dir, benchmark, request.classes)
-    short = request.name if named else _short_name(name.partition(":")[0])
+    short = request.name if named else short_name(name.partition(":")[0])
     request = dataclasses.replace(request, name=short, where=str(folder))
     stamp = stamp_of((file.path for file in source.files), source.benchmark)
     return cached(locations.writable_home(data_dir), request, stamp, lambda: source)
-
-
-def _absolute(path: Path | str) -> Path:
-    # The shell leaves `~` alone after `--flag=`. Unlike pathlib, os.path accepts an unknown user.
-    return Path(os.path.abspath(os.path.expanduser(path)))  # noqa: PTH100, PTH111
-
-
-def _short_name(name: str) -> str:
-    return re.sub(r"[^\w-]+", "_", normalised(name))[:40].strip("_") or "images"

@@ -40,11 +40,6 @@ def some(names: Iterable[str], most: int = 5) -> str:
     return quoted.encode(errors="backslashreplace").decode() + rest
 
 
-def counted(number: int, noun: str) -> str:
-    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
-    return f"{number:,} {noun}{ending}"
-
-
 def reason(error: BaseException) -> str:
     """The gist of a library's error, on one short line."""
     text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__

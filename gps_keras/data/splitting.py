@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from gps_keras.data.decoding import Row
-from gps_keras.data.messages import counted, some
+from gps_keras.data.messages import some
 from gps_keras.errors import InputError
+from gps_keras.text import counted
 
 
 class Arrangement(NamedTuple):

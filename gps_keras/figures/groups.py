@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from gps_keras.figures import units
 from gps_keras.figures.record import Record
+from gps_keras.text import counted
 
 _OF_THE_DATA = ("image_size", "max_classes", "max_per_class", "holdout", "continue_from")
 _IN_COLUMNS = ("method", "buffer", "factor")
@@ -185,8 +186,8 @@ def _title(run: Record, with_fingerprint: bool = False) -> str:
         n: run.settings[n] for n in _OF_THE_DATA[1:] if run.settings.get(n)
     }
     parts = [
-        units.counted(sum(map(len, run.task_classes)), "class", "classes"),
-        units.counted(len(run.matrix), "task"),
+        counted(sum(map(len, run.task_classes)), "class"),
+        counted(len(run.matrix), "task"),
         f"{run.settings['image_size']} px",
         units.flags(limits),
         f"data {run.fingerprint[:8]}" if with_fingerprint else "",

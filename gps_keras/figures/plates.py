@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gps_keras.figures import units
 from gps_keras.figures.canvas import WIDTH, Canvas, drawing, legend_below, look, shortened
 from gps_keras.figures.page import Figure
 from gps_keras.figures.pictures import STAGES, Pictures
 from gps_keras.figures.record import Record
+from gps_keras.text import counted
 
 
 def storage_figures(pictures: Pictures, run: Record, label: str) -> list[Figure]:
@@ -37,7 +37,7 @@ def storage_figures(pictures: Pictures, run: Record, label: str) -> list[Figure]
 def memory_figures(pictures: Pictures, run: Record, label: str) -> list[Figure]:
     """What the run's memory held at the end."""
     figures = []
-    held = f"of the {units.counted(run.exemplars, 'exemplar')} held at the end of seed {run.seed}"
+    held = f"of the {counted(run.exemplars, 'exemplar')} held at the end of seed {run.seed}"
     if len(pictures.exemplars):
         caption = f"{len(pictures.exemplars)} {held}, by class in the order learnt."
         svg = _exemplars(pictures.exemplars, pictures.exemplar_labels, run.classes)

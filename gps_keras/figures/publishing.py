@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gps_keras.errors import InputError
-from gps_keras.figures.record import Record, digest
-from gps_keras.text import slug
+from gps_keras.figures.record import Record
+from gps_keras.text import digest, slug
 
 
 def places_to_publish(

@@ -1,7 +1,6 @@
 """One finished run, as a report sees it."""
 
 import dataclasses
-import hashlib
 import math
 import re
 from collections.abc import Collection, Mapping
@@ -9,6 +8,8 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, Self
 
 import numpy as np
+
+from gps_keras.text import digest
 
 _UNPUBLISHED = ("data_dir", "output_dir")
 # These name no content that the data's fingerprint covers, so two paths must stay apart.
@@ -139,10 +140,6 @@ def without_paths(results: dict[str, Any]) -> dict[str, Any]:
 
     config = {name: cleaned(name, value) for name, value in results["config"].items()}
     return {**results, "config": config}
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(ascii(text).encode()).hexdigest()[:6]
 
 
 def _checked(content: dict[str, Any], key: str, kind: Any, most: float = math.inf) -> Any:

@@ -5,6 +5,7 @@ from gps_keras.figures.groups import Group
 from gps_keras.figures.page import Figure, Page, Section, Table
 from gps_keras.figures.pictures import Pictures
 from gps_keras.figures.record import Record
+from gps_keras.text import counted
 
 
 def run_page(run: Record, pictures: Pictures) -> Page:
@@ -14,7 +15,7 @@ def run_page(run: Record, pictures: Pictures) -> Page:
     if figures:
         memory = run.results["memory"]
         held = (
-            f"The memory holds {units.counted(run.exemplars, 'exemplar')} in "
+            f"The memory holds {counted(run.exemplars, 'exemplar')} in "
             f"{memory['used_bytes']:,} of its {memory['budget_bytes']:,} bytes. "
             "The pictures below are training images."
         )
@@ -34,7 +35,7 @@ def _summary(run: Record) -> str:
     learnt = sum(map(len, run.task_classes))
     budget = run.settings.get("buffer")
     text = (
-        f"{units.counted(learnt, 'class', 'classes')} in {units.counted(len(run.matrix), 'task')} "
+        f"{counted(learnt, 'class')} in {counted(len(run.matrix), 'task')} "
         f"at {run.settings['image_size']} px, with "
         f"{f'a memory of K = {budget:,}' if budget else 'no memory'} and seed {run.seed}."
     )

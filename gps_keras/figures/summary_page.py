@@ -7,6 +7,7 @@ from gps_keras.figures.groups import Comparison, Group
 from gps_keras.figures.page import Figure, Page, Section, Table
 from gps_keras.figures.pictures import Pictures
 from gps_keras.figures.record import Record
+from gps_keras.text import counted
 
 _MOST_IN_A_CHART = 20
 _MOST_PICTURED = 4
@@ -64,7 +65,7 @@ def summary_page(
         sections.append(Section("Not run", [text, tables.not_run_table(missing)]))
     sections.append(Section("Reading the tables", [_COLUMNS]))
     summary = (
-        f"Average end accuracy and cost of {units.counted(len(runs), 'run')}. "
+        f"Average end accuracy and cost of {counted(len(runs), 'run')}. "
         "A row holds runs that differ only in their seed."
     )
     if left_out:

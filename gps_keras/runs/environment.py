@@ -14,6 +14,7 @@ import tensorflow as tf
 
 import gps_keras
 from gps_keras.cores import available_cores
+from gps_keras.text import counted
 
 
 def has_gpu() -> bool:
@@ -28,7 +29,7 @@ def describe_environment(learner: keras.Model) -> dict[str, Any]:
         details = tf.config.experimental.get_device_details(tf.config.get_visible_devices("GPU")[0])
         device = f"GPU ({details.get('device_name', 'unknown')})"
     else:
-        device = f"CPU ({platform.machine()}, {available_cores()} cores)"
+        device = f"CPU ({platform.machine()}, {counted(available_cores(), 'core')})"
     return {
         "gps_keras": gps_keras.__version__,
         "commit": _commit(),

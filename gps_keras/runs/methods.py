@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
     from gps_keras.learners.learner import Learner
 
+DEFAULT_METHOD = "gps"
+DEFAULT_FACTOR = 2
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -85,6 +88,19 @@ METHODS = {
     "iid": Method(_builder("finetune"), None, shrinks=False, batch_size=128, epochs=50),
 }
 _BUILT_IN = frozenset(METHODS)
+
+
+def fixed_settings(method: Method) -> dict[str, Any]:
+    """The settings that do not apply to `method`, each with the value that a run records."""
+    fixed = {
+        "buffer": (not method.has_memory, None),
+        "factor": (not (method.has_memory and method.shrinks), 1),
+        "tasks": (method.epochs, 1),
+        "replay_batch_size": (not method.has_memory, None),
+        "candidates": (not (method.has_memory and method.selects), None),
+        "epochs": (not method.epochs, None),
+    }
+    return {name: value for name, (is_fixed, value) in fixed.items() if is_fixed}
 
 
 def register_method(name: str, method: Method) -> None:

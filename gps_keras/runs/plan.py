@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import json
 import math
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,23 @@ from typing import Any
 import psutil
 
 from gps_keras.data import default_data_dir, load_dataset
-from gps_keras.data.catalog import NAMED_SETS
+from gps_keras.data.image_set import ImageSet
+from gps_keras.data.naming import resolved
 from gps_keras.errors import InputError
+from gps_keras.paths import absolute, expanded
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.folder import find_model, read_results
-from gps_keras.runs.methods import Method, Recipe, find_method
+from gps_keras.runs.methods import (
+    DEFAULT_FACTOR,
+    DEFAULT_METHOD,
+    Method,
+    Recipe,
+    find_method,
+    fixed_settings,
+)
 from gps_keras.runs.plugins import is_file
 from gps_keras.runs.tasks import Task, make_tasks
+from gps_keras.text import digest
 
 _FIXED_BY_EARLIER_RUN = ("method", "image_size", "buffer", "factor", "precision")
 _DEFAULTED_BY_EARLIER_RUN = ("batch_size", "replay_batch_size", "learning_rate", "epochs")
@@ -53,23 +62,17 @@ class Plan:
 
 
 def make_plan(config: RunConfig) -> Plan:
-    config = _with_absolute_paths(config)
+    config = with_absolute_paths(config)
+    config = dataclasses.replace(config, data_dir=config.data_dir or str(default_data_dir()))
     earlier_model, known = None, []
     if config.continue_from:
         earlier = read_results(Path(config.continue_from))
         earlier_model, known = find_model(Path(config.continue_from)), earlier["classes"]
         config = _inherit(config, earlier["config"])
-    method_name = config.method or "gps"
+    method_name = config.method or DEFAULT_METHOD
     method = find_method(method_name, config.plugin)
     config, unused = _with_method_defaults(config, method)
-    data = load_dataset(
-        config.dataset,
-        data_dir=Path(config.data_dir) if config.data_dir else None,
-        image_size=config.image_size,
-        skip_unreadable=config.skip_unreadable,
-        class_list=Path(config.class_list) if config.class_list else None,
-        min_classes=1 if known else 2,
-    )
+    data = load_data(config, min_classes=1 if known else 2)
     tasks, classes = make_tasks(data, config, known)
 
     size = data.train.images.shape[1]
@@ -102,11 +105,10 @@ def make_plan(config: RunConfig) -> Plan:
         "dataset": data.fingerprint,
         "continue_from": earlier_model and _file_hash(earlier_model),
     }
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:6]
     memory = f"-k{recipe.buffer}-f{recipe.factor}" if method.has_memory else ""
-    name = f"{data.name}-{method_name}{memory}-seed{config.seed}-{digest}"
-    folder = Path(config.output_dir or Path("runs") / name).expanduser()
-    if config.continue_from and folder.resolve().is_relative_to(config.continue_from):
+    name = f"{data.name}-{method_name}{memory}-seed{config.seed}-{digest(identity)}"
+    folder = expanded(config.output_dir or Path("runs") / name)
+    if earlier_model and folder.resolve().is_relative_to(earlier_model.parent.resolve()):
         raise InputError("The run folder is inside --continue_from. Choose another --output_dir.")
     return Plan(
         config=dataclasses.replace(config, output_dir=str(folder)),
@@ -125,22 +127,22 @@ def make_plan(config: RunConfig) -> Plan:
     )
 
 
-def _with_absolute_paths(config: RunConfig) -> RunConfig:
-    """So that flags.txt works from any folder."""
+def with_absolute_paths(config: RunConfig) -> RunConfig:
+    """So that the run's inputs are found from any folder."""
+    names = ["data_dir", "class_list", "continue_from"]
+    names += ["plugin"] if is_file(config.plugin or "") else []
+    paths: dict[str, Any] = {n: str(absolute(path)) for n in names if (path := getattr(config, n))}
+    return dataclasses.replace(config, dataset=resolved(config.dataset), **paths)
 
-    def absolute(path: str | None) -> str | None:
-        return path and str(Path(path).expanduser().resolve())
 
-    dataset = Path(config.dataset).expanduser()
-    names = ["demo", *(named.benchmark.name for named in NAMED_SETS)]
-    is_path = config.dataset not in names and dataset.exists()
-    return dataclasses.replace(
-        config,
-        dataset=str(dataset.absolute()) if is_path else config.dataset,
-        data_dir=absolute(config.data_dir or str(default_data_dir())),
-        class_list=absolute(config.class_list),
-        plugin=absolute(config.plugin) if is_file(config.plugin or "") else config.plugin,
-        continue_from=absolute(config.continue_from),
+def load_data(config: RunConfig, min_classes: int = 2) -> ImageSet:
+    return load_dataset(
+        config.dataset,
+        data_dir=Path(config.data_dir) if config.data_dir else None,
+        image_size=config.image_size,
+        skip_unreadable=config.skip_unreadable,
+        class_list=Path(config.class_list) if config.class_list else None,
+        min_classes=min_classes,
     )
 
 
@@ -160,25 +162,22 @@ def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:
 
 def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig, list[str]]:
     """Also returns the flags that were given and do not apply to the method."""
-    replay = method.replay_batch_size and (config.replay_batch_size or method.replay_batch_size)
-    candidates = None
-    if method.selects and replay:
-        candidates = config.candidates or _CANDIDATES_PER_REPLAYED * replay
-        if candidates < replay:
-            raise InputError(
-                f"--candidates={candidates} is fewer than the {replay} images to replay. Raise it."
-            )
+    replay = config.replay_batch_size or method.replay_batch_size or 0
     settings: dict[str, Any] = {
-        "buffer": config.buffer if method.has_memory else None,
-        "factor": (config.factor or 2) if method.shrinks else 1,
-        "tasks": 1 if method.epochs else config.tasks,
+        "factor": config.factor or DEFAULT_FACTOR,
         "batch_size": config.batch_size or method.batch_size,
         "replay_batch_size": replay,
-        "candidates": candidates,
-        "epochs": method.epochs and (config.epochs or method.epochs),
+        "candidates": config.candidates or _CANDIDATES_PER_REPLAYED * replay,
+        "epochs": config.epochs or method.epochs,
         "precision": config.precision or "float32",
         "learning_rate": config.learning_rate or method.learning_rate,
+        **fixed_settings(method),
     }
+    if settings["candidates"] and settings["candidates"] < replay:
+        raise InputError(
+            f"--candidates={config.candidates} is fewer than the {replay} images to replay. "
+            "Raise it."
+        )
     unused = [
         f"--{name}"
         for name, value in settings.items()

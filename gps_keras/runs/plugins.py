@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from gps_keras.errors import InputError
+from gps_keras.paths import expanded
 
 
 def is_file(plugin: str) -> bool:
@@ -28,7 +29,7 @@ def load_plugin(plugin: str) -> None:
             raise InputError(f"--plugin={plugin} is neither a .py file nor a module on the path.")
         importlib.import_module(plugin)
         return
-    file = Path(plugin).expanduser().resolve()
+    file = expanded(plugin).resolve()
     name = f"gps_keras_plugin_{hashlib.sha256(bytes(file)).hexdigest()[:12]}"
     if name in sys.modules:
         return

@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 from gps_keras.atomic import write_text
+from gps_keras.data.naming import may_need_tensorflow
 from gps_keras.runs import console, folder
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.plan import make_plan
 
-_MAY_NEED_TFDS = ("tfds:", "cifar100", "imagenet100")
-
 
 def run(config: RunConfig, before_tensorflow: Callable[[], None] = lambda: None) -> dict[str, Any]:
     """Starts, resumes or only reports the run, and returns the content of results.json."""
-    if config.plugin or config.dataset.startswith(_MAY_NEED_TFDS):
+    if config.plugin or may_need_tensorflow(config.dataset):
         before_tensorflow()
     plan = make_plan(config)
     with folder.claim(plan.folder, plan.identity):

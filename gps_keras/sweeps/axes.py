@@ -6,6 +6,7 @@ import os
 import re
 
 from gps_keras.errors import InputError
+from gps_keras.paths import expanded
 from gps_keras.runs.methods import METHODS
 
 _MOST_RUNS = 100_000
@@ -41,7 +42,7 @@ def parse_axes(
     seeds: str | None = None,
 ) -> Axes:
     # A path may have a comma in it.
-    is_one_path = datasets and os.path.exists(os.path.expanduser(datasets))  # noqa: PTH110, PTH111
+    is_one_path = datasets and os.path.exists(expanded(datasets))  # noqa: PTH110
     return Axes(
         [datasets] if datasets and is_one_path else _items("--datasets", datasets),
         [

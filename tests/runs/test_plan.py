@@ -74,6 +74,9 @@ def test_defaults_are_filled_in(photos):
         ({"seed": -1}, "--seed"),
         ({"output_dir": "a\n--seed=1"}, "line break"),
         ({"continue_from": "nowhere"}, "does not exist"),
+        ({"continue_from": "~no_such_user/run"}, "does not exist"),
+        ({"class_list": "~no_such_user/list"}, "no_such_user"),
+        ({"method": "mir", "candidates": 5}, "fewer than the 10 images"),
     ],
 )
 def test_bad_settings_name_their_cause(photos, settings, cause):

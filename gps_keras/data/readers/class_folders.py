@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Sequence
 
 from gps_keras.data.images import is_image
-from gps_keras.data.messages import counted, some
+from gps_keras.data.messages import some
 from gps_keras.data.source import ClassFilter, Sample, Source
 from gps_keras.data.splitting import refuse_test_only
 from gps_keras.data.tree import File, Folder
 from gps_keras.errors import InputError
+from gps_keras.text import counted
 
 # A large split is sometimes cut into parts: train.X1, train.X2 and so on.
 TRAIN = r"train(ing)?(\.x\d*)?"
