@@ -1,0 +1,37 @@
+"""What the writer of a stored sample and its tests must do alike."""
+
+import h5py
+
+from gps_keras.runs.config import RunConfig
+from gps_keras.text import digest
+from tests.helpers import small_encoder
+
+
+def swap_the_resnet(patch):
+    """Keeps each method as it is released, but for its encoder."""
+    for module in ("learner", "gps_plus"):
+        patch.setattr(
+            f"gps_keras.learners.{module}.reduced_resnet18",
+            lambda shape, seed, **_: small_encoder(shape, seed),
+        )
+
+
+def settings(method, output_dir):
+    return RunConfig(
+        "photos.zip", method=method, buffer=6, batch_size=4, tasks=2, output_dir=output_dir
+    )
+
+
+def weights_layout(learner, scratch):
+    """A digest of where the learner's weights file puts each variable, with its shape and type."""
+    file = scratch / "layout.weights.h5"
+    learner.save_weights(file)
+    entries = []
+
+    def note(name, entry):
+        if isinstance(entry, h5py.Dataset):
+            entries.append((name, entry.shape, str(entry.dtype)))
+
+    with h5py.File(file) as store:
+        store.visititems(note)
+    return digest(sorted(entries))

@@ -1,0 +1,73 @@
+"""What a release stored must open in every later one. Never rewrite a sample to pass these."""
+
+import json
+import shutil
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from gps_keras.runs import folder
+from gps_keras.runs.config import RunConfig
+from gps_keras.runs.loading import load_learner
+from gps_keras.runs.run import run
+from tests.helpers import patterned, write_classes
+from tests.released.small import settings, swap_the_resnet, weights_layout
+
+SAMPLES = sorted(Path(__file__).parent.glob("format*"))
+METHODS = [
+    pytest.param(entry, id=f"{sample.name}-{entry['method']}")
+    for sample in SAMPLES
+    for entry in map(json.loads, (sample / "methods.jsonl").read_text().splitlines())
+]
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
+def sample(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "sample"))
+    return np.load("expected.npz")
+
+
+def test_the_current_format_has_a_sample():
+    assert SAMPLES[-1].name == f"format{folder.FORMAT_VERSION}"
+
+
+def test_the_model_and_the_export_give_the_scores_they_gave(sample):
+    images = sample["images"]
+    learner = load_learner(Path("run/model.keras"))
+    served = tf.saved_model.load("run/saved_model").signatures["serving_default"](images=images)
+    np.testing.assert_allclose(served["scores"], sample["scores"], atol=1e-3)
+    np.testing.assert_allclose(learner.predict_on_batch(images), sample["scores"], atol=1e-3)
+    assert [label.decode() for label in served["label"].numpy()] == list("abcd") * 3
+    # Fitting the read-out again decodes the stored memory.
+    learner.update_readout()
+    np.testing.assert_allclose(learner.predict_on_batch(images), sample["scores"], atol=0.02)
+
+
+def test_the_finished_run_is_recognised(sample):
+    stored = json.loads(Path("run/results.json").read_text())
+    assert run(settings("gps_plus", "run")) == stored
+
+
+def test_the_run_continues_with_a_new_class(sample):
+    write_classes(Path("new"), {"e": 5})
+    results = run(RunConfig("new", continue_from="run", output_dir="later"))
+    assert results["classes"] == [*folder.read_results(Path("run"))["classes"], "e"]
+    learner = load_learner(Path("later/model.keras"))
+    guesses = learner.predict_on_batch(patterned([0, 1, 2, 3, 5], seed=7)).argmax(1)
+    assert [learner.class_names[guess] for guess in guesses] == list("abcde")
+
+
+def test_the_checkpoint_resumes(sample, monkeypatch, capsys):
+    swap_the_resnet(monkeypatch)
+    run(settings("gps", "unfinished"))
+    assert "Resuming at task 2, step 4" in capsys.readouterr().out
+    assert load_learner(Path("unfinished/model.keras")).memory.seen.numpy() == 48
+
+
+@pytest.mark.parametrize("entry", METHODS)
+def test_each_methods_stored_config_builds_the_variables_that_its_files_hold(entry, tmp_path):
+    learner = keras.saving.deserialize_keras_object(entry["config"])
+    assert weights_layout(learner, tmp_path) == entry["layout"]

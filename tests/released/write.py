@@ -1,0 +1,80 @@
+"""Writes what this release stores into a new folder, for later releases to open.
+
+python -m tests.released.write tests/released/format2
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+from gps_keras.errors import RunError
+from gps_keras.runs import folder
+from gps_keras.runs.loading import load_learner
+from gps_keras.runs.methods import METHODS
+from gps_keras.runs.plan import make_plan
+from gps_keras.runs.run import run
+from gps_keras.runs.training import build_learner
+from tests.helpers import patterned, write_classes
+from tests.released.small import settings, swap_the_resnet, weights_layout
+from tests.runs.watching import at_step
+
+
+def write_methods(scratch):
+    """With the real ResNet. Its weights would be too large to keep, so their layout stands in."""
+    lines = []
+    for method in METHODS:
+        learner = build_learner(make_plan(settings(method, None)))
+        entry = {
+            "method": method,
+            "config": keras.saving.serialize_keras_object(learner),
+            "layout": weights_layout(learner, scratch),
+        }
+        lines.append(json.dumps(entry) + "\n")
+    Path("methods.jsonl").write_text("".join(lines))
+
+
+def write_runs():
+    run(settings("gps_plus", "run"))
+    images = patterned([0, 1, 2, 3] * 3, seed=9)
+    scores = load_learner(Path("run", folder.MODEL)).predict_on_batch(images)
+    np.savez_compressed("expected.npz", images=images, scores=scores)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(RunError):
+        at_step(patch, 8, lambda _: signal.raise_signal(signal.SIGTERM))
+        run(settings("gps", "unfinished"))
+
+
+def remove_local_traces(scratch):
+    for name in ("run", "unfinished"):
+        shutil.rmtree(Path(name, folder.TENSORBOARD))
+        Path(name, ".lock").unlink(missing_ok=True)
+    for file in Path().glob("*/*"):
+        if file.suffix in (".txt", ".json", ".html"):
+            text = file.read_text(encoding="utf-8").replace(f"{Path.cwd()}/", "")
+            file.write_text(text.replace(str(scratch), "cache"), encoding="utf-8")
+
+
+def main(target):
+    with tempfile.TemporaryDirectory() as temporary, pytest.MonkeyPatch.context() as patch:
+        scratch = Path(temporary).resolve()
+        os.environ["XDG_CACHE_HOME"] = str(scratch)
+        target.mkdir()
+        with contextlib.chdir(target):
+            photos = write_classes(scratch / "photos", {"a": 0, "b": 1, "c": 2, "d": 3})
+            shutil.make_archive("photos", "zip", photos)
+            write_methods(scratch)
+            swap_the_resnet(patch)
+            write_runs()
+            remove_local_traces(scratch)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
