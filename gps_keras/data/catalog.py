@@ -63,7 +63,7 @@ class NamedSet:
         )
 
 
-NAMED_SETS = (
+_ALL = (
     NamedSet(
         cifar100.BENCHMARK,
         ("cifar100(binary|python|$)", r"cifar100(?!\d)", r".*cifar100(?!\d)"),
@@ -102,12 +102,13 @@ NAMED_SETS = (
         "imagenet/train/<wnid>/ and imagenet/val/<wnid>/, or prepare imagenet2012 with TFDS",
     ),
 )
+NAMED_SETS = {named.benchmark.name: named for named in _ALL}
 
 
 def read_tree(root: Folder, named: NamedSet | None, wanted: ClassFilter) -> Source:
     """Reads `root` as the named set, or else in whatever format it turns out to have."""
     for folder in root.unwrappings():
-        for each in [named] if named else NAMED_SETS:
+        for each in [named] if named else NAMED_SETS.values():
             if each.recognises(folder):
                 return dataclasses.replace(each.read(folder, wanted), benchmark=each.benchmark)
     if named is None:

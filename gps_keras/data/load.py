@@ -7,11 +7,11 @@ from pathlib import Path
 from gps_keras.data import archives, catalog, locations
 from gps_keras.data.building import Request
 from gps_keras.data.cache import cached
-from gps_keras.data.catalog import NamedSet
+from gps_keras.data.catalog import NAMED_SETS, NamedSet
 from gps_keras.data.download import fetch
 from gps_keras.data.image_set import ImageSet
 from gps_keras.data.messages import reason
-from gps_keras.data.naming import BY_NAME, TFDS_PREFIX, resolved, short_name
+from gps_keras.data.naming import TFDS_PREFIX, resolved, short_name
 from gps_keras.data.readers import demo, tfds
 from gps_keras.data.source import Source, stamp_of
 from gps_keras.data.text import read_names
@@ -66,13 +66,15 @@ def _load(request: Request, data_dir: Path) -> ImageSet:
         return cached(home, request, demo.stamp(), demo.read)
     if dataset.startswith(TFDS_PREFIX):
         return _load_tfds(dataset.removeprefix(TFDS_PREFIX), None, request, data_dir)
-    if dataset in BY_NAME:
-        return _load_named(BY_NAME[dataset], dataclasses.replace(request, name=dataset), data_dir)
+    if dataset in NAMED_SETS:
+        return _load_named(
+            NAMED_SETS[dataset], dataclasses.replace(request, name=dataset), data_dir
+        )
     path = Path(dataset)
     if not dataset or not path.exists():
         raise InputError(
             f"--dataset={request.name} is neither an existing path nor a known name. Give an image "
-            f"folder, its zip or tar, tfds:NAME, or one of {demo.NAME}, {', '.join(BY_NAME)}."
+            f"folder, its zip or tar, tfds:NAME, or one of {demo.NAME}, {', '.join(NAMED_SETS)}."
         )
     return _load_path(path, None, dataclasses.replace(request, name=short_name(path.name)), home)
 

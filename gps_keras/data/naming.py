@@ -10,23 +10,22 @@ from gps_keras.data.tree import normalised
 from gps_keras.paths import absolute
 
 TFDS_PREFIX = "tfds:"
-BY_NAME = {named.benchmark.name: named for named in NAMED_SETS}
 
 
 def resolved(dataset: str) -> str:
     """A name in its usual spelling, or else an absolute path."""
-    if dataset in ("", demo.NAME, *BY_NAME) or dataset.startswith(TFDS_PREFIX):
+    if dataset in ("", demo.NAME, *NAMED_SETS) or dataset.startswith(TFDS_PREFIX):
         return dataset
     path = absolute(dataset)
     # Another spelling counts as the name only if it is not a path.
     if re.fullmatch(r"[\w -]+", dataset) and not path.exists():
-        return next((name for name in BY_NAME if squeezed(name) == squeezed(dataset)), str(path))
+        return {squeezed(name): name for name in NAMED_SETS}.get(squeezed(dataset), str(path))
     return str(path)
 
 
 def may_need_tensorflow(dataset: str) -> bool:
     """Whether reading it could go through TensorFlow Datasets."""
-    named = BY_NAME.get(resolved(dataset))
+    named = NAMED_SETS.get(resolved(dataset))
     return dataset.startswith(TFDS_PREFIX) or bool(named and named.tfds_name)
 
 

@@ -161,9 +161,9 @@ def _whole_benchmark(run: Record) -> str | None:
     name = _COMPLETE_FINGERPRINTS.get(run.fingerprint)
     if name is None and run.results["data"].get("complete"):
         name = run.data_name
-    benchmark = next((n.benchmark for n in NAMED_SETS if n.benchmark.name == name), None)
-    if benchmark is None or any(run.results["config"].get(flag) for flag in _NARROWING):
+    if name not in NAMED_SETS or any(run.results["config"].get(flag) for flag in _NARROWING):
         return None
+    benchmark = NAMED_SETS[name].benchmark
     tasks = 1 if run.is_offline else benchmark.tasks
     found = (len(run.classes), len(run.matrix), run.settings["image_size"])
     return name if found == (benchmark.classes, tasks, benchmark.image_size) else None

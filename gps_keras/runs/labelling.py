@@ -20,6 +20,7 @@ def label_files(
         raise InputError("Files are read as square RGB images, and this model takes others.")
     learner.update_readout()
     names, size = learner.class_names, learner.inference_batch_size
+    learnt = np.flatnonzero(learner.readout.bias.numpy() > NEVER)
     labelled, problems = [], []
     for start in range(0, len(files), size):
         paths, images = [], []
@@ -32,8 +33,6 @@ def label_files(
         if not images:
             continue
         for path, scores in zip(paths, learner.predict_on_batch(np.stack(images)), strict=True):
-            best = np.argsort(-scores, kind="stable")[:top_k]
-            labelled.append(
-                (path, [(names[c], float(scores[c])) for c in best if scores[c] > NEVER])
-            )
+            best = learnt[np.argsort(-scores[learnt], kind="stable")[:top_k]]
+            labelled.append((path, [(names[c], float(scores[c])) for c in best]))
     return labelled, problems

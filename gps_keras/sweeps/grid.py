@@ -7,7 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gps_keras.data.naming import BY_NAME, may_need_tensorflow, resolved, short_name
+from gps_keras.data.catalog import NAMED_SETS
+from gps_keras.data.naming import may_need_tensorflow, resolved, short_name
 from gps_keras.paths import absolute
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.folder import read_results
@@ -82,12 +83,12 @@ def make_runs(
 
 
 def _has_known_classes(dataset: str, shared: RunConfig) -> bool:
-    return dataset in BY_NAME and not shared.class_list
+    return dataset in NAMED_SETS and not shared.class_list
 
 
 def _count_classes(dataset: str, shared: RunConfig, before_tensorflow: Callable[[], None]) -> int:
     if _has_known_classes(dataset, shared):
-        count = BY_NAME[dataset].benchmark.classes
+        count = NAMED_SETS[dataset].benchmark.classes
     else:
         if may_need_tensorflow(dataset):
             before_tensorflow()
@@ -113,7 +114,7 @@ def _name(label: str, config: RunConfig, method: Method) -> str:
     if not config.continue_from:
         defaults |= {name: getattr(method, name) for name in defaults if hasattr(method, name)}
     if _has_known_classes(config.dataset, config) and not config.max_classes:
-        defaults["tasks"] = BY_NAME[config.dataset].benchmark.tasks
+        defaults["tasks"] = NAMED_SETS[config.dataset].benchmark.tasks
     others = {
         name: value
         for name, value in config.deciding().items()

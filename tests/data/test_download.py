@@ -70,8 +70,8 @@ def test_a_missing_set_is_fetched_once_even_if_data_dir_is_read_only(server, tmp
     train, test = noise(WNIDS, size=64), noise(WNIDS, size=64, seed=1)
     server.body = pack(write_tiny_imagenet(tmp_path / "set", train, test)).read_bytes()
     local = (at(server.url, server.body, "tiny-imagenet-200.zip"),)
-    named = [dataclasses.replace(each, downloads=local) for each in catalog.NAMED_SETS]
-    monkeypatch.setattr(catalog, "NAMED_SETS", named)
+    named = dataclasses.replace(catalog.NAMED_SETS["tiny_imagenet"], downloads=local)
+    monkeypatch.setitem(catalog.NAMED_SETS, "tiny_imagenet", named)
     (shared := tmp_path / "shared").mkdir(mode=0o555)
     for _ in range(2):
         assert holds(load("tiny_imagenet", data_dir=shared), train, test)

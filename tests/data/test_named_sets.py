@@ -97,9 +97,9 @@ def test_a_cut_cifar_file(tmp_path):
 def test_only_a_complete_set_has_the_papers_tasks(tmp_path, monkeypatch):
     write_cifar_binary(tmp_path)
     assert load("cifar100", data_dir=tmp_path).paper_tasks is None
-    cifar = catalog.NAMED_SETS[0]
+    cifar = catalog.NAMED_SETS["cifar100"]
     small = dataclasses.replace(cifar.benchmark, classes=3, min_train_images=6, test_images=3)
-    monkeypatch.setattr(catalog, "NAMED_SETS", [dataclasses.replace(cifar, benchmark=small)])
+    monkeypatch.setitem(catalog.NAMED_SETS, "cifar100", dataclasses.replace(cifar, benchmark=small))
     assert load("cifar100", data_dir=tmp_path, image_size=16).paper_tasks == 10
 
 

@@ -18,7 +18,7 @@ def test_the_pages_method_trains_and_predicts_from_outside_the_package(tmp_path)
     (code,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     assert len(code.splitlines()) < 60
     (tmp_path / "er_ace.py").write_text(code)
-    write_classes(tmp_path / "images", {"a": 0, "b": 1}, train=10, test=2)
+    write_classes(tmp_path / "images", {"a": 0, "b": 1}, train=10, test=2, size=16)
     train, predict, _ = (shlex.split(line) for line in re.findall(r"^python (.*)", PAGE, re.M))
 
     def run(*arguments):
