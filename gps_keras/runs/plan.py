@@ -164,6 +164,7 @@ def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig,
     """Also returns the flags that were given and do not apply to the method."""
     replay = config.replay_batch_size or method.replay_batch_size or 0
     settings: dict[str, Any] = {
+        "buffer": config.buffer,
         "factor": config.factor or DEFAULT_FACTOR,
         "batch_size": config.batch_size or method.batch_size,
         "replay_batch_size": replay,

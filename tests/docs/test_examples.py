@@ -6,9 +6,12 @@ ROOT = Path(__file__).parents[2]
 
 def test_the_python_examples_run_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The other pages use what python.md makes. new_method.md has a test of its own.
+    first = [ROOT / "README.md", ROOT / "docs/python.md"]
+    others = set(ROOT.glob("docs/*.md")) - {*first, ROOT / "docs/new_method.md"}
     names = {}
-    for page in ("docs/python.md", "docs/serving.md", "docs/methods.md"):
-        text = (ROOT / page).read_text(encoding="utf-8")
+    for page in first + sorted(others):
+        text = page.read_text(encoding="utf-8")
         for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             exec(example, names)
     assert names["scores"].shape == (40, 4)
