@@ -12,7 +12,7 @@ THREADS, DEVICES = "TF_NUM_INTRAOP_THREADS", "CUDA_VISIBLE_DEVICES"
 
 @pytest.fixture(autouse=True)
 def eight_cores(monkeypatch):
-    monkeypatch.setattr(resources, "_cores", lambda: 8)
+    monkeypatch.setattr(resources, "available_cores", lambda: 8)
     monkeypatch.setattr(resources.psutil, "virtual_memory", lambda: SimpleNamespace(total=2**36))
     monkeypatch.delenv(THREADS, raising=False)
 
