@@ -71,6 +71,8 @@ class Attempt:
                 f"A node cannot see {self.log.parent.parent}. Every node must have --output_dir "
                 "at the same path, on shared storage.",
             )
+        # Ray cancels through SIGINT's handler, and a node started in the background has none.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         process = self.start(variables)
         try:
             # Ray's cancellation cannot break into a blocking wait.

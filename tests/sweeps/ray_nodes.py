@@ -5,12 +5,14 @@ For each line of JSON that it reads it adds a node, the head first, and prints a
 
 import json
 import os
+import signal
 import sys
 from unittest import mock
 
 import psutil
 from ray.cluster_utils import Cluster
 
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # As after `ray start &` in a script.
 cluster = Cluster()
 for line in sys.stdin:
     request = json.loads(line)
