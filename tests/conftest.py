@@ -18,3 +18,12 @@ def private_cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def graph_optimiser_only_where_marked(request):
+    """Optimising a graph takes far longer than a test's few steps. The commands always do it."""
+    import tensorflow as tf
+
+    wanted = request.node.get_closest_marker("optimised_graphs")
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not wanted})

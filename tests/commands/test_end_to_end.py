@@ -17,6 +17,8 @@ from gps_keras import predict
 from gps_keras.runs.config import RunConfig
 from tests.helpers import write_classes
 
+pytestmark = pytest.mark.optimised_graphs
+
 MAIN = [sys.executable, "-m", "gps_keras.main"]
 SCORE_WITHOUT_THE_PACKAGE = """
 import pathlib, sys, tensorflow as tf

@@ -8,6 +8,8 @@ import pytest
 from gps_keras import InputError
 from tests.helpers import compiled, patterned, small_gps, small_gps_plus, stream
 
+pytestmark = pytest.mark.optimised_graphs
+
 QUIET = {"verbose": 0, "shuffle": False}
 
 

@@ -8,6 +8,8 @@ from gps_keras.memory.bit_allocation import allocate
 from gps_keras.memory.bit_packing import pack, unpack
 from tests.helpers import noise
 
+pytestmark = pytest.mark.optimised_graphs
+
 SHAPES = [(32, 32, 3), (33, 27, 3), (28, 28, 1), (84, 84, 3), (14, 30, 4)]
 
 

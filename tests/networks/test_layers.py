@@ -8,6 +8,8 @@ from gps_keras import reduced_resnet18
 from gps_keras.networks.normalization import statistics_from
 from gps_keras.networks.winograd import winograd_convolution
 
+pytestmark = pytest.mark.optimised_graphs
+
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape).astype(np.float32)

@@ -60,6 +60,7 @@ def test_it_resumes_exactly_exports_continues_and_reports_its_state(
     new = write_classes(tmp_path / "new", {"f": 5})
     later = RunConfig(str(new), continue_from=config.output_dir, output_dir=str(tmp_path / "later"))
     grown = training.build_learner(make_plan(later))
+    grown.run_eagerly = True  # Quicker than one more trace.
     grown.update_readout()
     np.testing.assert_allclose(grown(images)[:, :4], unbroken(images), atol=1e-5)
     grown.fit(patterned([4] * 12), np.array([4] * 12), batch_size=4, verbose=0)

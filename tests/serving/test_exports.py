@@ -16,6 +16,8 @@ from gps_keras.serving.classifier import resize
 from gps_keras.serving.decoding import decode
 from tests.helpers import compiled, noise, patterned, small_gps, small_gps_plus, stream
 
+pytestmark = pytest.mark.optimised_graphs
+
 NAMES = ["cat", "café 猫", "007"]
 IMAGES = patterned(np.arange(9) % 3, seed=5)
 
