@@ -3,6 +3,8 @@
 python tools/draw_gps.py --dataset=cifar100 --class_name=sunflower
 """
 
+from pathlib import Path
+
 import numpy as np
 from absl import app, flags
 from matplotlib.figure import Figure
@@ -11,13 +13,14 @@ import gps_keras
 from gps_keras.data import load_dataset
 
 _DATASET = flags.DEFINE_string("dataset", "cifar100", "As for gps_keras.main.")
+_DATA_DIR = flags.DEFINE_string("data_dir", None, "As for gps_keras.main.")
 _CLASS = flags.DEFINE_string("class_name", "sunflower", "The class to draw from.")
 _OUTPUT = flags.DEFINE_string("output", "docs/gps.png", "The file to write.")
 _FACTOR = 2
 
 
 def main(_: list[str]) -> None:
-    data = load_dataset(_DATASET.value)
+    data = load_dataset(_DATASET.value, data_dir=_DATA_DIR.value and Path(_DATA_DIR.value))
     rows = np.flatnonzero(data.train.labels == list(data.class_names).index(_CLASS.value))
     images = np.asarray(data.train.images[rows[: _FACTOR**2]])
     samples = np.asarray(gps_keras.GPSLayer(_FACTOR, seed=0)(images, training=True))

@@ -68,6 +68,7 @@ def test_the_run_folder_and_the_terminal(unbroken):
     assert "\x1b" not in result.stdout
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_mid_task_ends_as_the_unbroken_one(unbroken, tmp_path):
     root, _, results = unbroken
     command = [*MAIN, f"--flagfile={root}/run/flags.txt", f"--output_dir={tmp_path}"]

@@ -5,6 +5,8 @@ import tensorflow as tf
 from gps_keras.runs.methods import METHODS, Recipe
 from tests.helpers import SHAPE, compiled, patterned, use_small_encoders
 
+pytestmark = [pytest.mark.slow, pytest.mark.optimised_graphs]
+
 TASKS = [
     [[0, 0, 1, 0], [1, 0, 1, 1], [0, 1, 0, 1], [1, 1, 0, 0]],
     [[2, 2, 3, 3], [2, 2, 2, 3], [3, 3, 2, 3], [2, 3, 2, 3]],

@@ -14,6 +14,8 @@ from tests.helpers import (
     stream,
 )
 
+pytestmark = pytest.mark.optimised_graphs
+
 LEARNERS = [small_gps, small_gps_plus]
 
 
@@ -33,7 +35,7 @@ def test_padding_under_xla_changes_neither_loss_nor_weights_nor_batch_statistics
     assert not any(map(np.array_equal, untrained, plain.encoder.get_weights()))
 
 
-@pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("make", LEARNERS)
 def test_traces_are_bounded_from_an_empty_memory_to_a_full_one(make, xla, monkeypatch):
     learner, traces = compiled(make(budget=3), xla), []
@@ -57,6 +59,7 @@ def test_xla_compiles_the_same_program_however_full_the_memory_is(make):
     assert step.experimental_get_compiler_ir(batch)() == empty
 
 
+@pytest.mark.slow
 def test_the_default_networks_train_under_xla():
     scr = gps_keras.SCR(memory=gps_keras.ReservoirBuffer(2, SHAPE))
     scr.compile(optimizer=keras.optimizers.SGD(0.1), jit_compile=True)

@@ -28,6 +28,7 @@ EXTRA_STATE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"gps", "gps_plus", "scr", "er", "pcr"}))
 def test_it_resumes_exactly_exports_continues_and_reports_its_state(
     method, photos, tmp_path, monkeypatch
