@@ -20,7 +20,7 @@ _FACTOR = 2
 
 
 def main(_: list[str]) -> None:
-    data = load_dataset(_DATASET.value, data_dir=_DATA_DIR.value and Path(_DATA_DIR.value))
+    data = load_dataset(_DATASET.value, data_dir=Path(_DATA_DIR.value) if _DATA_DIR.value else None)
     rows = np.flatnonzero(data.train.labels == list(data.class_names).index(_CLASS.value))
     images = np.asarray(data.train.images[rows[: _FACTOR**2]])
     samples = np.asarray(gps_keras.GPSLayer(_FACTOR, seed=0)(images, training=True))
