@@ -32,4 +32,4 @@ def may_need_tensorflow(dataset: str) -> bool:
 def short_name(name: str) -> str:
     """A file's or data set's name, fit to begin the name of a folder."""
     stem = re.sub(f"{archives.SUFFIX}$", "", normalised(name), flags=re.IGNORECASE)
-    return re.sub(r"[^\w-]+", "_", stem)[:40].strip("_-") or "images"
+    return re.sub(r"[^\w-]+", "_", stem)[:40].strip("_") or "images"

@@ -98,9 +98,10 @@ def _count_classes(dataset: str, shared: RunConfig, before_tensorflow: Callable[
 
 def _labels(datasets: list[str]) -> dict[str, str]:
     """Short names. Data sets that would share one are told apart by a digest of their paths."""
-    short = {
-        name: short_name(Path(name).name if Path(name).is_absolute() else name) for name in datasets
-    }
+    short = {}
+    for dataset in datasets:
+        last = Path(dataset).name if Path(dataset).is_absolute() else dataset
+        short[dataset] = short_name(last).strip("_-") or "images"
     taken = [label.casefold() for label in short.values()]
     return {
         dataset: label if taken.count(label.casefold()) == 1 else f"{label}_{digest(dataset)}"
