@@ -12,7 +12,8 @@ class FineTune(HeadLearner):
     """Descends the cross-entropy of the stream batch alone.
 
     Task by task it is the lower bound, `finetune`. On all tasks pooled, for many epochs, it is the
-    upper bound, `iid`, where a batch may span two epochs and none is dropped.
+    upper bound, `iid`, where a batch may span two epochs, so only the run's last short batch is
+    dropped, not each epoch's.
     """
 
     def learn(self, stream: Batch, draws: Draws) -> None:

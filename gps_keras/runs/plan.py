@@ -58,7 +58,9 @@ class Plan:
     notes: list[str]
 
     def steps(self, task: Task) -> int:
-        return math.ceil(len(task.train.rows) / self.batch_size)
+        batches = len(task.train.rows) / self.batch_size
+        # Offline, a last short batch is dropped as in the reference: its noisy step can undo much.
+        return max(1, math.floor(batches)) if self.config.epochs else math.ceil(batches)
 
 
 def make_plan(config: RunConfig) -> Plan:

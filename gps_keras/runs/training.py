@@ -101,9 +101,11 @@ def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:
     supervisor = Supervisor(plan, progress)
     with supervisor.watching():
         for index in range(len(progress.accuracy_matrix), len(plan.tasks)):
-            stream, start = plan.tasks[index].train, progress.batches * plan.batch_size
+            task = plan.tasks[index]
+            left = slice(progress.batches * plan.batch_size, plan.steps(task) * plan.batch_size)
+            stream = task.train
             learner.fit(
-                batches(stream.images, stream.rows[start:], stream.labels[start:], plan.batch_size),
+                batches(stream.images, stream.rows[left], stream.labels[left], plan.batch_size),
                 initial_epoch=index,
                 epochs=index + 1,
                 verbose=0,
