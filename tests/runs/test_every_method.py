@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from gps_keras.errors import RunError
 from gps_keras.runs import folder, training
+from gps_keras.runs.checkpoint import Progress
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.methods import METHODS
@@ -89,3 +90,16 @@ def test_iid_sees_every_image_once_an_epoch_in_a_new_order(photos):
     assert (np.sort(epochs) == np.arange(60)).all()
     assert len(np.unique(epochs, axis=0)) == 50
     assert plan.batch_size == 128
+
+
+@pytest.mark.parametrize(
+    ("method", "batch_size", "seen"),
+    [("iid", 50, 100), ("iid", 60, 120), ("iid", 128, 120), ("finetune", 50, 60)],
+)
+def test_only_offline_training_drops_a_last_short_batch(method, batch_size, seen, photos, tmp_path):
+    settings = {"tasks": 1, "epochs": 2, "batch_size": batch_size, "output_dir": str(tmp_path)}
+    plan = make_plan(RunConfig(str(photos), method=method, **settings))
+    learner = training.build_learner(plan)
+    learner.run_eagerly = True  # Quicker than a trace.
+    training._stream_tasks(plan, learner, Progress())
+    assert learner.memory.seen.numpy() == seen
