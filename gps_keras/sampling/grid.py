@@ -37,15 +37,17 @@ def grid_sample(images: tf.Tensor, factor: int, draws: Draws | None) -> tf.Tenso
         sampled = images[:, middle : rows * factor : factor, middle : columns * factor : factor]
         return tf.ensure_shape(sampled, known_shape)
 
-    count, height, width, channels = tf.unstack(tf.shape(images, tf.int64))
+    count, height, width, channels = tf.unstack(tf.shape(images))
     rows, columns = height // factor, width // factor
-    cell = tf.range(factor, dtype=tf.int64)
-    offsets = tf.reshape(cell[:, None] * width + cell, [-1])
     corners = tf.reshape((tf.range(rows)[:, None] * width + tf.range(columns)) * factor, [-1])
     places = draws.small_integers(count, rows * columns, factor * factor)
-    pixel = tf.gather(offsets, places) + corners + tf.range(count)[:, None] * (height * width)
-    pixels = tf.reshape(images, [count * height * width, channels])
-    sampled = tf.reshape(tf.gather(pixels, pixel), [count, rows, columns, channels])
+    in_image = corners + places + _quotient(places, factor) * (width - factor)
+    # A batch may have more pixels than int32 counts.
+    starts = tf.range(tf.cast(count, tf.int64))[:, None] * tf.cast(height * width, tf.int64)
+    pixel = starts + tf.cast(in_image, tf.int64)
+    pixels = tf.reshape(images, [-1, channels])
+    # For slices this small, gather_nd takes half of gather's time.
+    sampled = tf.reshape(tf.gather_nd(pixels, pixel[..., None]), [count, rows, columns, channels])
     return tf.ensure_shape(sampled, known_shape)
 
 
@@ -93,6 +95,13 @@ def upsample(images: tf.Tensor, factor: int, size: tuple[int, int] | None = None
 def cell_means(images: tf.Tensor, factor: int) -> tf.Tensor:
     """Averages float images (N, H, W, C) over the cells that `grid_sample` draws from."""
     return tf.nn.avg_pool2d(images, factor, factor, "VALID") if factor > 1 else images
+
+
+def _quotient(values: tf.Tensor, divisor: int) -> tf.Tensor:
+    """`values // divisor`, by a shift where one will do: division is several times slower."""
+    if divisor.bit_count() == 1:
+        return tf.bitwise.right_shift(values, divisor.bit_length() - 1)
+    return values // divisor
 
 
 def _enlarge(images: tf.Tensor, factor: int, size: tuple[int, int] | None) -> tf.Tensor:
