@@ -87,7 +87,7 @@ class StepProgress:
 
     def __init__(self, done: int, total: int) -> None:
         self._on_terminal = sys.stderr.isatty()
-        self._first, self._done, self._total = done, done, total
+        self._first, self._done, self._total = done + 1, done, total
         self._started = self._last_line = time.monotonic()
         self._bar = tqdm(
             total=total,
@@ -101,9 +101,13 @@ class StepProgress:
 
     def advance(self, task: int, loss: float) -> None:
         self._done += 1
+        now = time.monotonic()
+        if self._done == self._first:
+            # That step built the graph, which takes as long as hundreds of others.
+            self._started = self._last_line = now
+            self._bar.unpause()
         self._bar.set_description_str(f"Task {task}, loss {loss:.2f}", refresh=False)
         self._bar.update()
-        now = time.monotonic()
         if not self._on_terminal and now - self._last_line >= _SECONDS_BETWEEN_PLAIN_LINES:
             self._last_line = now
             left = (now - self._started) / (self._done - self._first) * (self._total - self._done)
