@@ -86,11 +86,15 @@ class Group:
 
     @property
     def devices(self) -> list[str]:
-        return sorted({run.device for run in self.runs})
+        """One for each run, or one in all if they agree."""
+        return _each_unless_equal([run.device for run in self.runs])
 
     @property
     def commits(self) -> list[str]:
-        return sorted({run.commit for run in self.runs if run.commit})
+        """As `devices`, but empty if no run names its commit."""
+        if not any(run.commit for run in self.runs):
+            return []
+        return _each_unless_equal([run.commit or "unknown" for run in self.runs])
 
     @property
     def matrix(self) -> np.ndarray:
@@ -168,6 +172,10 @@ def compare(runs: Iterable[Record]) -> list[Comparison]:
         Comparison(_title(each.example, titles[_title(each.example)] > 1), each.groups)
         for each in comparisons
     ]
+
+
+def _each_unless_equal(values: list[str]) -> list[str]:
+    return values if len(set(values)) > 1 else values[:1]
 
 
 def _partition(items: Iterable[Any], key: Callable[[Any], Any]) -> list[list[Any]]:

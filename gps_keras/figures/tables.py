@@ -55,14 +55,20 @@ def seeds_table(comparison: Comparison) -> Table:
                 f"{run.seed}: {units.percent(run.accuracy)}" for run in group.runs
             ),
             "Settings": units.flags({n: v for n, v in group.options.items() if usual.get(n) != v}),
-            "Device": "; ".join(group.devices) if len(devices(comparison)) > 1 else "",
-            "Commit": ", ".join(group.commits),
+            "Device": _by_seed(group, group.devices) if len(devices(comparison)) > 1 else "",
+            "Commit": _by_seed(group, group.commits),
         }
         for label, group in comparison.labels(comparison.groups).items()
     ]
     header = [name for name in rows[0] if any(row[name] for row in rows)]
     cells = [[row[name] or ABSENT for name in header] for row in rows]
     return Table(header, cells, "<" * len(header), folded_as="Each seed, and its settings")
+
+
+def _by_seed(group: Group, values: Sequence[str]) -> str:
+    if len(values) < 2:
+        return "".join(values)
+    return "; ".join(f"{run.seed}: {value}" for run, value in zip(group.runs, values, strict=True))
 
 
 def usual_options(comparison: Comparison) -> dict[str, object]:

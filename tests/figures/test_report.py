@@ -224,3 +224,25 @@ def test_published_copies_have_no_path_and_give_the_same_table(tmp_path, capsys)
     assert run("again", "--publish_dir=public") == 2
     assert "but other results" in capsys.readouterr().err
     assert contents(tmp_path / "public") == published
+
+
+@pytest.mark.parametrize(
+    ("made_by", "in_csv", "in_table"),
+    [
+        ([("GPU", "b"), ("GPU", "b")], ("GPU", "b"), "| b |"),
+        ([("GPU", None), ("GPU", None)], ("GPU", ""), "|"),
+        ([("GPU", "b"), ("GPU", None)], ("GPU", "b unknown"), "| 3: b; 7: unknown |"),
+        ([("GPU", "b"), ("CPU", "a")], ("GPU; CPU", "b a"), "| 3: GPU; 7: CPU | 3: b; 7: a |"),
+    ],
+)
+def test_each_seed_keeps_its_own_device_and_commit(tmp_path, made_by, in_csv, in_table):
+    runs = [
+        {**results(ONE_TASK, seed=seed), "environment": {"device": device, "commit": commit}}
+        for seed, (device, commit) in zip([3, 7], made_by, strict=True)
+    ]
+    write_runs(tmp_path / "runs", *reversed(runs))
+    run("runs")
+    (row,) = csv_rows(tmp_path / "report")
+    assert (row["seeds"], row["devices"], row["commits"]) == ("3 7", *in_csv)
+    lines = (tmp_path / "report/report.md").read_text(encoding="utf-8").splitlines()
+    assert f"| gps | 3: 25.0, 7: 25.0 {in_table}" in lines
