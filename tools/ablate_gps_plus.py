@@ -25,6 +25,7 @@ from gps_keras.networks.losses import supcon_loss
 from gps_keras.networks.readouts import LDAReadout, NCMReadout
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.plan import Plan, make_plan
+from gps_keras.runs.training import training_batches
 from gps_keras.sampling.grid import cell_means
 
 
@@ -116,8 +117,7 @@ def measure(name: str, plan: Plan) -> Iterator[tuple[str, float]]:
     )
     learner.compile(optimizer=parts.get("optimizer", GPSPlus.default_optimizer)())
     for task in plan.tasks:
-        stream = batches(task.train.images, task.train.rows, task.train.labels, plan.batch_size)
-        learner.fit(stream, shuffle=False, verbose=0)
+        learner.fit(training_batches(plan, task), verbose=0)
     yield name, accuracy(learner, plan)
     if name == "whole":
         for readout_name, readout in READOUTS.items():

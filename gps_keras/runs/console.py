@@ -110,8 +110,8 @@ class StepProgress:
         self._bar.update()
         if not self._on_terminal and now - self._last_line >= _SECONDS_BETWEEN_PLAIN_LINES:
             self._last_line = now
-            left = (now - self._started) / (self._done - self._first) * (self._total - self._done)
-            clock = tqdm.format_interval(left)
+            pace = (now - self._started) / (self._done - self._first)
+            clock = tqdm.format_interval(pace * max(0, self._total - self._done))
             say(f"  step {self._done}/{self._total}, loss {loss:.2f}, {clock} left")
 
     def close(self) -> None:

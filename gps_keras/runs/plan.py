@@ -58,9 +58,8 @@ class Plan:
     notes: list[str]
 
     def steps(self, task: Task) -> int:
-        batches = len(task.train.rows) / self.batch_size
-        # Offline, a last short batch is dropped as in the reference: its noisy step can undo much.
-        return max(1, math.floor(batches)) if self.config.epochs else math.ceil(batches)
+        # The images left over get no step of their own: one on so few can undo much of the task.
+        return max(1, len(task.train.rows) // self.batch_size)
 
 
 def make_plan(config: RunConfig) -> Plan:

@@ -71,8 +71,9 @@ class Supervisor(keras.callbacks.Callback):
             raise self._diverged()
         self._display.advance(self._task + 1, loss)
         due = time.monotonic() - self._saved_at >= self._plan.config.checkpoint_seconds
-        if self._progress.batches == self._steps[self._task]:
-            # The checkpoint waits for the evaluation, so that a resumed task is never empty.
+        if self._progress.batches >= self._steps[self._task]:
+            # The checkpoint waits for the evaluation, so that a resumed task is never empty. Some
+            # releases saved just before the images left over, which then take one step more.
             self._require_finite_weights()
         elif due or self._signal:
             self._checkpoint()
@@ -84,8 +85,8 @@ class Supervisor(keras.callbacks.Callback):
         )
         if self._updates() == self._updates_before:
             console.say(
-                "  Nothing was learnt: the memory never held one mosaic, which takes f x f images "
-                "of one class. Raise --buffer or lower --factor."
+                "  Nothing was learnt: no step found a mosaic in the memory, which takes f x f "
+                "images of one class. Raise --buffer, or lower --factor or --batch_size."
             )
         self._checkpoint()
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import keras
+import tensorflow as tf
 
 from gps_keras.atomic import replacing
 from gps_keras.data.stream import batches
@@ -22,6 +23,7 @@ from gps_keras.runs.methods import METHODS
 from gps_keras.runs.plan import Plan
 from gps_keras.runs.run_report import write_run_report
 from gps_keras.runs.supervisor import Supervisor
+from gps_keras.runs.tasks import Task
 
 
 def build_learner(plan: Plan) -> Learner:
@@ -79,6 +81,14 @@ def train(plan: Plan, learner: Learner) -> None:
     checkpoint.unlink()
 
 
+def training_batches(plan: Plan, task: Task, done: int = 0) -> tf.data.Dataset:
+    """A task's batches after the first `done`."""
+    stream, size = task.train, plan.batch_size
+    # Offline, the images left over have had other epochs, and are dropped as in the reference.
+    left = slice(done * size, plan.steps(task) * size if plan.config.epochs else None)
+    return batches(stream.images, stream.rows[left], stream.labels[left], size, join_rest=True)
+
+
 @contextlib.contextmanager
 def _dtype_policy(name: str | None) -> Iterator[None]:
     # Layers take their policy from a global, and so does the encoder of a plug-in's method.
@@ -101,11 +111,8 @@ def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:
     supervisor = Supervisor(plan, progress)
     with supervisor.watching():
         for index in range(len(progress.accuracy_matrix), len(plan.tasks)):
-            task = plan.tasks[index]
-            left = slice(progress.batches * plan.batch_size, plan.steps(task) * plan.batch_size)
-            stream = task.train
             learner.fit(
-                batches(stream.images, stream.rows[left], stream.labels[left], plan.batch_size),
+                training_batches(plan, plan.tasks[index], done=progress.batches),
                 initial_epoch=index,
                 epochs=index + 1,
                 verbose=0,

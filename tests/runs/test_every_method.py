@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 from gps_keras.errors import RunError
-from gps_keras.runs import folder, training
+from gps_keras.runs import folder, supervisor, training
 from gps_keras.runs.checkpoint import Progress
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
@@ -93,13 +93,36 @@ def test_iid_sees_every_image_once_an_epoch_in_a_new_order(photos):
 
 
 @pytest.mark.parametrize(
-    ("method", "batch_size", "seen"),
-    [("iid", 50, 100), ("iid", 60, 120), ("iid", 128, 120), ("finetune", 50, 60)],
+    ("method", "batch_size", "steps", "seen"),
+    [
+        ("iid", 50, 2, 100),
+        ("iid", 60, 2, 120),
+        ("iid", 128, 1, 120),
+        ("finetune", 29, 2, 60),
+        ("finetune", 59, 1, 60),
+        ("finetune", 61, 1, 60),
+    ],
 )
-def test_only_offline_training_drops_a_last_short_batch(method, batch_size, seen, photos, tmp_path):
+def test_images_left_over_join_the_last_batch_and_are_dropped_only_offline(
+    method, batch_size, steps, seen, photos, tmp_path
+):
     settings = {"tasks": 1, "epochs": 2, "batch_size": batch_size, "output_dir": str(tmp_path)}
     plan = make_plan(RunConfig(str(photos), method=method, **settings))
     learner = training.build_learner(plan)
     learner.run_eagerly = True  # Quicker than a trace.
     training._stream_tasks(plan, learner, Progress())
-    assert learner.memory.seen.numpy() == seen
+    assert (learner.steps.numpy(), learner.memory.seen.numpy()) == (steps, seen)
+    assert plan.steps(plan.tasks[0]) == steps
+
+
+def test_a_checkpoint_from_just_before_the_images_left_over_resumes(photos, tmp_path, monkeypatch):
+    """Releases that gave those images a step of their own could save there."""
+    settings = {"tasks": 1, "batch_size": 29, "checkpoint_seconds": 0, "output_dir": str(tmp_path)}
+    plan = make_plan(RunConfig(str(photos), method="finetune", **settings))
+    learner = training.build_learner(plan)
+    learner.run_eagerly = True
+    saved = []
+    monkeypatch.setattr(supervisor, "save_checkpoint", lambda *a: saved.append(a[-1].batches))
+    training._stream_tasks(plan, learner, Progress(batches=2))
+    assert learner.memory.seen.numpy() == 2
+    assert saved == [0]  # Only after the evaluation: an earlier one would leave an empty task.

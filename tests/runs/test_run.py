@@ -24,7 +24,7 @@ def contents(path):
 
 @pytest.fixture(scope="module", params=["gps", "gps_plus"])
 def finished(request, photos, tmp_path_factory):
-    """A run of two tasks with five steps each."""
+    """A run of two tasks with four steps each, the last on a longer batch."""
     path = tmp_path_factory.mktemp("finished")
     config = RunConfig(
         str(photos), method=request.param, max_classes=4, batch_size=5, output_dir=str(path)
@@ -38,7 +38,7 @@ def finished(request, photos, tmp_path_factory):
 def test_signals_save_and_the_run_resumes_exactly(finished, tmp_path, monkeypatch):
     config = dataclasses.replace(finished[0], output_dir=str(tmp_path))
     # In mid-task, and then in the run's very last step.
-    for step, number in ((2, signal.SIGTERM), (9, signal.SIGINT)):
+    for step, number in ((2, signal.SIGTERM), (7, signal.SIGINT)):
         with monkeypatch.context() as patch, pytest.raises(RunError, match="resumes") as stop:
             at_step(patch, step, lambda _, number=number: signal.raise_signal(number))
             run(config)
