@@ -99,6 +99,7 @@ def test_iid_sees_every_image_once_an_epoch_in_a_new_order(photos):
         ("iid", 60, 2, 120),
         ("iid", 128, 1, 120),
         ("finetune", 29, 2, 60),
+        ("finetune", 50, 1, 60),
         ("finetune", 59, 1, 60),
         ("finetune", 61, 1, 60),
     ],
