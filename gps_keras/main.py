@@ -10,11 +10,10 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from gps_keras.commands.run_flags import define_run_flags, require_only_flags
-from gps_keras.commands.running import run_command
+from gps_keras.commands.running import define_run_flags, require_only_flags, run_command
 from gps_keras.commands.startup import start_tensorflow
 from gps_keras.runs.config import RunConfig
-from gps_keras.sweeps.tether import tethered
+from gps_keras.sweeps.watchdog import watching_the_sweep
 
 
 def main(argv: Sequence[str]) -> int:
@@ -24,10 +23,11 @@ def main(argv: Sequence[str]) -> int:
     def body(arguments: list[str]) -> None:
         require_only_flags(arguments)
         config = RunConfig(**values.flag_values_dict())
+        from gps_keras.reports.reporting import write_run_report
         from gps_keras.runs.run import run
 
-        with tethered():
-            run(config, before_tensorflow=start_tensorflow)
+        with watching_the_sweep():
+            run(config, before_tensorflow=start_tensorflow, write_report=write_run_report)
 
     return run_command(argv, __doc__, values, body)
 

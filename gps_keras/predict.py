@@ -12,9 +12,9 @@ from absl import flags
 from gps_keras.commands.predictions import FORMATS
 from gps_keras.commands.running import run_command
 from gps_keras.commands.startup import start_tensorflow
-from gps_keras.errors import InputError, require_count
-from gps_keras.paths import expanded
-from gps_keras.text import printable
+from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.system import expanded
+from gps_keras.utils.text import printable
 
 
 def main(argv: Sequence[str]) -> int:
@@ -37,9 +37,9 @@ def main(argv: Sequence[str]) -> int:
         model_file = find_model(expanded(values.model))
         files = find_images([Path(path) for path in paths])
         start_tensorflow()
-        from gps_keras.runs.labelling import label_files
+        from gps_keras.evaluation.labelling import label_files
         from gps_keras.runs.loading import load_learner
-        from gps_keras.runs.plugins import load_plugin
+        from gps_keras.runs.methods import load_plugin
 
         if values.plugin:
             load_plugin(values.plugin)

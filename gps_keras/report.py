@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from absl import flags
 
 from gps_keras.commands.running import run_command
-from gps_keras.errors import InputError
-from gps_keras.paths import expanded
-from gps_keras.text import printable, table
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import expanded
+from gps_keras.utils.text import printable, table
 
 _HELP = {
     "output_dir": "Where report.html, .md, .csv, .tex and figures/ go. Default: report.",
@@ -33,7 +33,7 @@ def main(argv: Sequence[str]) -> int:
         for name in ("output_dir", "publish_dir", "title"):
             if values[name].value == "":
                 raise InputError(f"--{name} is empty. Give it a value, or leave it out.")
-        from gps_keras.runs.run_report import report_runs
+        from gps_keras.reports.reporting import report_runs
 
         output = expanded(values.output_dir)
         tables, problems = report_runs(

@@ -13,13 +13,12 @@ from typing import Any
 
 from absl import flags
 
-from gps_keras.commands.run_flags import define_run_flags, require_only_flags
-from gps_keras.commands.running import run_command
+from gps_keras.commands.running import define_run_flags, require_only_flags, run_command
 from gps_keras.commands.startup import start_tensorflow
-from gps_keras.paths import expanded
 from gps_keras.runs.config import RunConfig
 from gps_keras.sweeps.axes import parse_axes
 from gps_keras.sweeps.resources import Resources
+from gps_keras.utils.system import expanded
 
 _AXES = {
     "dataset": "Names or paths, separated by commas. Default: demo.",

@@ -27,3 +27,12 @@ def graph_optimiser_only_where_marked(request):
 
     wanted = request.node.get_closest_marker("optimised_graphs")
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": not wanted})
+
+
+@pytest.fixture(scope="session")
+def photos(tmp_path_factory):
+    from tests.helpers import write_classes
+
+    return write_classes(
+        tmp_path_factory.mktemp("photos"), dict(zip("abcde", range(5), strict=True))
+    )

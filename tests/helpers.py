@@ -1,17 +1,16 @@
 """Small images, encoders and learners that several test modules share."""
 
-import functools
-
 import keras
 import numpy as np
 import tensorflow as tf
 from PIL import Image
 
 import gps_keras
-from gps_keras.baselines import EWC, SSDBuffer
-from gps_keras.runs.methods import METHODS, Method
+from gps_keras.learners.registry import METHODS, Method
 
 SHAPE = (8, 8, 3)
+# Small enough for a test's few steps to summarise and to update the Fisher values.
+QUICK = {"ssd": {"queue_size": 10, "interval": 1, "filters": 4}, "ewc": {"interval": 2}}
 
 
 def noise(*shape, seed=0):
@@ -88,10 +87,6 @@ def use_small_encoders(patch):
         )
 
     patch.setattr("gps_keras.learners.learner.reduced_resnet18", small_encoder)
-    # Small enough for a test's few steps to summarise and to update the Fisher values.
-    quick_ssd = functools.partial(SSDBuffer, queue_size=10, interval=1, filters=4)
-    patch.setattr(gps_keras.baselines, "SSDBuffer", quick_ssd)
-    patch.setattr(gps_keras.baselines, "EWC", functools.partial(EWC, interval=2))
     plus = METHODS["gps_plus"]
     patch.setitem(METHODS, "gps", Method(builder(small_gps), 4, learning_rate=0.01))
     patch.setitem(

@@ -14,19 +14,18 @@ import tensorflow as tf
 from absl import app, flags
 
 from gps_keras import BalancedBuffer, DCTCodec, GPSPlus, ReservoirBuffer
-from gps_keras.batch import Batch
 from gps_keras.data.stream import batches
-from gps_keras.draws import Draws
-from gps_keras.memory.codec import Codec
+from gps_keras.memory.codecs.codec import Codec
 from gps_keras.networks.augmentation import Augmentation
-from gps_keras.networks.features import embedding
-from gps_keras.networks.heads import projection_head
+from gps_keras.networks.classifiers import LDAReadout, NCMReadout
+from gps_keras.networks.heads import embedding, projection_head
 from gps_keras.networks.losses import supcon_loss
-from gps_keras.networks.readouts import LDAReadout, NCMReadout
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.plan import Plan, make_plan
 from gps_keras.runs.training import training_batches
 from gps_keras.sampling.grid import cell_means
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.tensors import Batch
 
 
 class PlainThumbnails(Codec):
@@ -64,7 +63,7 @@ class WithSupCon(GPSPlus):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.projection = projection_head(self.feature_size, self.seed)
+        self.projection = projection_head(self.feature_size, 128, self.seed)
 
     def objective(self, outputs: list[tf.Tensor], batch: Batch) -> tf.Tensor:
         projections = self.projection(embedding(outputs[-1]))

@@ -12,7 +12,7 @@ from pathlib import Path
 from gps_keras import SCR
 from gps_keras.data.stream import batches
 from gps_keras.runs.config import RunConfig
-from gps_keras.runs.folder import find_model, read_results
+from gps_keras.runs.folder import find_model, read_results, read_settings
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
 
@@ -21,7 +21,7 @@ def main(folder: Path) -> None:
     results, learner = read_results(folder), load_learner(find_model(folder))
     twin = SCR(learner.encoder, memory=learner.memory)
     twin.compile()
-    tests = [task.test for task in make_plan(RunConfig(**results["config"])).tasks]
+    tests = [task.test for task in make_plan(RunConfig(**read_settings(results))).tasks]
     accuracy = statistics.fmean(
         twin.evaluate(batches(test.images, test.rows, test.labels, 100), verbose=0)
         for test in tests

@@ -3,8 +3,8 @@
 import importlib
 import sys
 
-import gps_keras
 from gps_keras.commands import COMMANDS
+from gps_keras.utils import VERSION
 
 
 def main() -> int:
@@ -13,7 +13,7 @@ def main() -> int:
         module = importlib.import_module(f"gps_keras.{command}")
         return int(module.main([f"gps-keras {command}", *arguments]))
     if command == "--version":
-        print(gps_keras.__version__)
+        print(VERSION)
         return 0
     if command in ("-h", "--help"):
         print("Usage: gps-keras <command> [flags]\n")

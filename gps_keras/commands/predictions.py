@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
-from gps_keras.text import csv_text, table
+from gps_keras.utils.text import csv_text, table
 
 Labelled = Sequence[tuple[str, Sequence[tuple[str, float]]]]
 """Each file's path with its best (label, score) pairs."""

@@ -1,17 +1,19 @@
-"""Parsing a command's flags, and ending it with the right words and status."""
+"""Defining and parsing a command's flags, and ending it with the right words and status."""
 
+import dataclasses
 import difflib
 import io
 import os
 import signal
 import sys
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from absl import flags
 
-from gps_keras.errors import InputError, RunError
-from gps_keras.text import printable
+from gps_keras.runs.config import RunConfig
+from gps_keras.utils.errors import InputError, RunError
+from gps_keras.utils.text import printable
 
 
 def run_command(
@@ -81,3 +83,25 @@ def _help(usage: str, values: flags.FlagValues) -> str:
             text or "", 96, initial_indent=f"  --{name:<22}", subsequent_indent=" " * 26
         )
     return "\n".join(lines)
+
+
+_DEFINERS = {
+    str: flags.DEFINE_string,
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    bool: flags.DEFINE_boolean,
+}
+
+
+def define_run_flags(values: flags.FlagValues, leave_out: Collection[str] = ()) -> list[str]:
+    """Adds a flag to `values` for each setting, and returns their names."""
+    fields = [field for field in dataclasses.fields(RunConfig) if field.name not in leave_out]
+    for field in fields:
+        define = _DEFINERS[field.metadata["kind"]]
+        define(field.name, field.default, field.metadata["help"], flag_values=values)  # type: ignore[operator]
+    return [field.name for field in fields]
+
+
+def require_only_flags(arguments: Sequence[str]) -> None:
+    if arguments:
+        raise InputError(f"Unexpected argument {arguments[0]!r}. Write flags as --name=value.")

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 
-from gps_keras.cores import available_cores
+from gps_keras.utils.system import available_cores
 
 _ENVIRONMENT = {
     # Off by default on AMD processors, where it still speeds the step up.

@@ -1,20 +1,24 @@
-"""The data sets that have a name, and the choice of reader for a folder."""
+"""The data sets that have a name, what --dataset stands for, and the reader for a folder."""
 
 import dataclasses
 import re
 from collections.abc import Callable
 
-from gps_keras.data.download import Download
+from gps_keras.data.io import archives
+from gps_keras.data.io.download import Download
+from gps_keras.data.io.text import WNID
+from gps_keras.data.io.tree import Folder, normalised
+from gps_keras.data.locations import squeezed
 from gps_keras.data.readers import (
     cifar100,
     class_folders,
+    demo,
     imagenet100,
     mini_imagenet,
     tiny_imagenet,
 )
 from gps_keras.data.source import Benchmark, ClassFilter, Source
-from gps_keras.data.text import WNID
-from gps_keras.data.tree import Folder
+from gps_keras.utils.system import absolute
 
 Reader = Callable[[Folder, ClassFilter], Source]
 
@@ -114,3 +118,29 @@ def read_tree(root: Folder, named: NamedSet | None, wanted: ClassFilter) -> Sour
     if named is None:
         return class_folders.read(root, wanted)
     return dataclasses.replace(named.read_folders(root, wanted), benchmark=named.benchmark)
+
+
+TFDS_PREFIX = "tfds:"
+
+
+def resolved(dataset: str) -> str:
+    """A name in its usual spelling, or else an absolute path."""
+    if dataset in ("", demo.NAME, *NAMED_SETS) or dataset.startswith(TFDS_PREFIX):
+        return dataset
+    path = absolute(dataset)
+    # Another spelling counts as the name only if it is not a path.
+    if re.fullmatch(r"[\w -]+", dataset) and not path.exists():
+        return {squeezed(name): name for name in NAMED_SETS}.get(squeezed(dataset), str(path))
+    return str(path)
+
+
+def may_need_tensorflow(dataset: str) -> bool:
+    """Whether reading it could go through TensorFlow Datasets."""
+    named = NAMED_SETS.get(resolved(dataset))
+    return dataset.startswith(TFDS_PREFIX) or bool(named and named.tfds_name)
+
+
+def short_name(name: str) -> str:
+    """A file's or data set's name, fit to begin the name of a folder."""
+    stem = re.sub(f"{archives.SUFFIX}$", "", normalised(name), flags=re.IGNORECASE)
+    return re.sub(r"[^\w-]+", "_", stem)[:40].strip("_") or "images"

@@ -4,20 +4,19 @@ import contextlib
 import dataclasses
 from pathlib import Path
 
-from gps_keras.data import archives, catalog, locations
-from gps_keras.data.building import Request
-from gps_keras.data.cache import cached
-from gps_keras.data.catalog import NAMED_SETS, NamedSet
-from gps_keras.data.download import fetch
-from gps_keras.data.image_set import ImageSet
-from gps_keras.data.messages import reason
-from gps_keras.data.naming import TFDS_PREFIX, resolved, short_name
+from gps_keras.data import catalog, locations
+from gps_keras.data.cache.building import Request
+from gps_keras.data.cache.store import cached
+from gps_keras.data.catalog import NAMED_SETS, TFDS_PREFIX, NamedSet, resolved, short_name
+from gps_keras.data.io import archives
+from gps_keras.data.io.download import fetch
+from gps_keras.data.io.messages import reason
+from gps_keras.data.io.text import read_names
+from gps_keras.data.io.tree import DiskFile, DiskFolder
 from gps_keras.data.readers import demo, tfds
-from gps_keras.data.source import Source, stamp_of
-from gps_keras.data.text import read_names
-from gps_keras.data.tree import DiskFile, DiskFolder
-from gps_keras.errors import InputError
-from gps_keras.paths import absolute
+from gps_keras.data.source import ImageSet, Source, stamp_of
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import absolute
 
 MAX_IMAGE_SIZE = 4096
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import platformdirs
 
-from gps_keras.data import archives
-from gps_keras.data.tree import DiskFolder, File, Folder
-from gps_keras.errors import InputError
+from gps_keras.data.io import archives
+from gps_keras.data.io.tree import DiskFolder, File, Folder
+from gps_keras.utils.errors import InputError
 
 
 def default_data_dir() -> Path:

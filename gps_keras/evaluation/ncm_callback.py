@@ -8,9 +8,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.errors import InputError
 from gps_keras.evaluation import metrics
-from gps_keras.pipelines import without_autotune
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.tensors import without_autotune
 
 TestSet: TypeAlias = tf.data.Dataset | tuple[np.ndarray, np.ndarray]
 
@@ -28,6 +28,9 @@ class NCMCallback(keras.callbacks.Callback):
 
     Attributes:
         accuracy_matrix: Row i holds each task's accuracy after task i, None for those not seen.
+
+    Example:
+        >>> ncm = NCMCallback([(np.zeros((2, 32, 32, 3), "uint8"), np.array([0, 1]))])
     """
 
     adds_logs = True

@@ -1,1 +1,1 @@
-"""Keras models that learn from a stream, one file a way of learning."""
+"""The base model, the paper's method and ours. `registry` imports no TensorFlow."""

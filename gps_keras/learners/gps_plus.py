@@ -1,28 +1,28 @@
 """gps_plus, this project's own method. docs/gps_plus.md explains and measures each piece."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.batch import Batch
-from gps_keras.draws import Draws
-from gps_keras.errors import InputError, require_count
 from gps_keras.learners.learner import Learner
+from gps_keras.learners.registry import Method, Recipe, register_method
 from gps_keras.memory.balanced import DEFAULT_MAX_CLASSES, BalancedBuffer
-from gps_keras.memory.dct_codec import DCTCodec
+from gps_keras.memory.codecs.dct import DCTCodec
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.augmentation import Augmentation
-from gps_keras.networks.features import embedding, quadrants
-from gps_keras.networks.initializers import fan_in_uniform
+from gps_keras.networks.classifiers import LDAReadout, Readout
+from gps_keras.networks.heads import embedding, fan_in_uniform, quadrants
 from gps_keras.networks.losses import cosine_cross_entropy
 from gps_keras.networks.muon import ConvMuon
-from gps_keras.networks.readouts import LDAReadout, Readout
 from gps_keras.networks.resnet import reduced_resnet18
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import InputError, require_count, require_number
+from gps_keras.utils.tensors import Batch
 
-_ROOMY_IMAGES_PER_CLASS = 2
+_LARGE_BUDGET_PER_CLASS = 2
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -37,15 +37,23 @@ class GPSPlus(Learner):
         memory: A `BalancedBuffer`; the method's own has a `DCTCodec`. Its `max_classes` is also
             the number of class proxies. One takes part from the first image of its class on.
         replay_batch_size: The most replay images in an update.
-        updates: For each stream batch, each with a replay batch and a view of its own.
-        temperature: Of the loss.
+        updates: For each stream batch, each with a replay batch and a view of its own. A second
+            helps a little, for twice the time.
+        temperature: Of the loss. 0.2 did no better.
+        min_crop_area: The least of an image that a crop keeps. SCR's augmentation, with 0.2, cost
+            four points in one pass.
+        colour_jitter: The largest change of brightness, contrast and saturation, and four times
+            that of hue. It is half of SCR's, for the same reason.
         readout: In place of LDA.
+        class_names: A name for each label.
         seed: Decides the weights that the learner creates, and every draw.
 
     Example:
         >>> learner = GPSPlus.for_budget(100, (32, 32, 3), classes=100)
         >>> learner.compile(optimizer=GPSPlus.default_optimizer())
     """
+
+    hyperparameters = ("updates", "temperature", "min_crop_area", "colour_jitter")
 
     def __init__(
         self,
@@ -55,7 +63,10 @@ class GPSPlus(Learner):
         replay_batch_size: int = 30,
         updates: int = 1,
         temperature: float = 0.1,
+        min_crop_area: float = 0.5,
+        colour_jitter: float = 0.2,
         readout: Readout | None = None,
+        class_names: Iterable[str] = (),
         seed: int = 0,
         **kwargs: Any,
     ) -> None:
@@ -63,17 +74,13 @@ class GPSPlus(Learner):
             raise InputError("GPSPlus needs a memory that has max_classes, as BalancedBuffer does.")
         if encoder is None:
             encoder = reduced_resnet18(memory.codec.input_shape, seed, stages=True)
-        super().__init__(
-            encoder,
-            memory,
-            readout or LDAReadout(),
-            replay_batch_size=replay_batch_size,
-            seed=seed,
-            **kwargs,
-        )
+        kwargs.update(replay_batch_size=replay_batch_size, class_names=class_names, seed=seed)
+        super().__init__(encoder, memory, readout or LDAReadout(), **kwargs)
         self.updates = require_count("updates", updates)
-        self.temperature = temperature
-        self.augment = Augmentation(min_area=0.5, jitter=0.2, hue=0.05, grey_chance=0)
+        self.temperature = require_number("temperature", temperature, 1e-6)
+        self.min_crop_area = require_number("min_crop_area", min_crop_area, 0, 1)
+        self.colour_jitter = require_number("colour_jitter", colour_jitter, 0, 1)
+        self.augment = Augmentation(min_crop_area, colour_jitter, colour_jitter / 4, grey_chance=0)
         generator = np.random.default_rng([seed, 1])
         sizes = [v.shape[-1] for v in self.supervised([tf.zeros(s) for s in self.output_shapes])]
         self.proxies = [
@@ -92,12 +99,20 @@ class GPSPlus(Learner):
         """The method as `--method=gps_plus` builds it, for `budget` images shared by `classes`.
 
         With two or more images a class, more exemplars add little. So they are stored more finely,
-        learnt from twice as often, and trusted more by the read-out.
+        learnt from twice as often, and trusted more by the classifier.
+
+        Args:
+            budget, image_shape, factor: As in `ReservoirBuffer`.
+            classes: How many are expected. More may come.
+            **kwargs: Arguments of the class.
+
+        Returns:
+            A learner that is not compiled yet.
         """
-        roomy = budget >= _ROOMY_IMAGES_PER_CLASS * require_count("classes", classes)
-        codec = DCTCodec(image_shape, factor, 4.0) if roomy else DCTCodec(image_shape, factor)
+        large = budget >= _LARGE_BUDGET_PER_CLASS * require_count("classes", classes)
+        codec = DCTCodec(image_shape, factor, 4.0) if large else DCTCodec(image_shape, factor)
         memory = BalancedBuffer(budget, codec=codec, max_classes=max(classes, DEFAULT_MAX_CLASSES))
-        settings = {"updates": 2, "readout": LDAReadout(shrinkage=0.1)} if roomy else {}
+        settings = {"updates": 2, "readout": LDAReadout(shrinkage=0.1)} if large else {}
         return cls(memory=memory, **{**settings, **kwargs})
 
     @staticmethod
@@ -123,5 +138,13 @@ class GPSPlus(Learner):
         """The vectors that each get a loss of their own."""
         return [*map(quadrants, outputs[:-1]), embedding(outputs[-1])]
 
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "updates": self.updates, "temperature": self.temperature}
+
+def build(recipe: Recipe) -> GPSPlus:
+    settings = {"replay_batch_size": recipe.replay_batch_size, "seed": recipe.seed}
+    shape = recipe.image_shape
+    return GPSPlus.for_budget(recipe.buffer, shape, recipe.classes, recipe.factor, **settings)
+
+
+register_method(
+    "gps_plus", Method(build, replay_batch_size=30, learning_rate=0.002, optimizer=ConvMuon)
+)

@@ -1,4 +1,4 @@
-"""What every learner shares: the step, the read-out, the class names and saving."""
+"""The base model: one step of learning, and what a subclass builds its own from."""
 
 import abc
 import math
@@ -11,25 +11,21 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.batch import Batch
-from gps_keras.draws import Draws
-from gps_keras.errors import InputError, require_count, require_version
-from gps_keras.learners.gradient import Gradient
-from gps_keras.learners.stream_checks import StreamGuard
-from gps_keras.learners.task_end import TaskEnd
+from gps_keras.learners import classifying
+from gps_keras.learners.callbacks import StreamGuard, TaskEnd
+from gps_keras.learners.copies import grown
 from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.networks.features import embedding
+from gps_keras.networks.classifiers import Readout
+from gps_keras.networks.heads import embedding
 from gps_keras.networks.normalization import statistics_from
-from gps_keras.networks.readouts import MemoryReadout, Readout
 from gps_keras.networks.resnet import reduced_resnet18
-from gps_keras.pipelines import without_autotune
-from gps_keras.serving.classifier import Classifier, resize
-from gps_keras.serving.litert import export_litert
-from gps_keras.serving.saved_model import export_saved_model
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import InputError, require_count, require_version
+from gps_keras.utils.hyperparameters import hyperparameters_of
+from gps_keras.utils.tensors import Batch, Gradient, without_autotune
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_EXPORTERS = {"tf_saved_model": export_saved_model, "litert": export_litert}
 _PIXELS_PER_INFERENCE_BATCH = 2**17
 
 
@@ -47,7 +43,16 @@ class Learner(keras.Model, abc.ABC):
         replay_batch_size: The most replay images in a step.
         class_names: A name for each label. A label past the end is named by its number.
         seed: Decides every random draw.
+
+    Attributes:
+        hyperparameters: Names of arguments that a subclass keeps as attributes. They are saved
+            with the learner, set by `--method_args` and recorded in results.json.
+
+    Example:
+        docs/new_method.md has a whole subclass.
     """
+
+    hyperparameters: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -81,8 +86,8 @@ class Learner(keras.Model, abc.ABC):
         self._mean_loss = keras.metrics.Mean("loss")
         self._accuracy = keras.metrics.Mean("accuracy")
         self._guard = StreamGuard(memory.codec.image_shape)
-        self._exemplar_features = tf.function(
-            lambda slots: self._readout_features(self.memory.read(slots)),
+        self._read_features = tf.function(
+            lambda slots: classifying.view_features(self, self.memory.read(slots)),
             input_signature=[tf.TensorSpec([None], tf.int32)],
             autograph=False,
         )
@@ -119,11 +124,11 @@ class Learner(keras.Model, abc.ABC):
     def encode(self, batch: Batch) -> list[tf.Tensor]:
         """One training-mode pass of the encoder, whose statistics leave out any padding."""
         with statistics_from(self.encoder, batch.mask):
-            return self._outputs(batch.images, training=True)
+            return classifying.encoder_outputs(self.encoder, batch.images, training=True)
 
     def embed(self, inputs: tf.Tensor) -> tf.Tensor:
         """The encoder's deepest features (N, d) in inference mode, for choosing among images."""
-        return embedding(self._outputs(inputs)[-1])
+        return embedding(classifying.encoder_outputs(self.encoder, inputs, training=False)[-1])
 
     def differentiate(self, objective: Callable[[], tf.Tensor]) -> Gradient:
         """The gradient of a loss, with the encoder's own penalties, for each trainable weight."""
@@ -160,7 +165,7 @@ class Learner(keras.Model, abc.ABC):
         return keras.StatelessScope(list(zip(self.trainable_variables, weights, strict=True)))
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
-        return self.readout(self._features(images))
+        return self.readout(classifying.image_features(self, images))
 
     def predict_step(self, data: Any) -> tf.Tensor:
         images, _, _ = keras.utils.unpack_x_y_sample_weight(data)
@@ -220,24 +225,8 @@ class Learner(keras.Model, abc.ABC):
         return wanted
 
     def with_max_classes(self, count: int) -> Self:
-        """A copy with room for `count` classes, compiled alike and with all that was learnt."""
-        config = self.get_config()
-        if self.max_classes:
-            count = require_count("count", count, self.max_classes)
-            for part in (config, config["memory"]["config"]):
-                if "max_classes" in part:
-                    part["max_classes"] = count
-        copy = self.from_config(config)
-        pairs = list(zip(self.weights, copy.weights, strict=True))
-        if self.compiled:
-            copy.compile_from_config(self.get_compile_config())
-            pairs += zip(self.optimizer.variables, copy.optimizer.variables, strict=False)
-        for old, new in pairs:
-            value = np.array(new.numpy())
-            value[tuple(map(slice, old.shape))] = old.numpy()
-            new.assign(value)
-        copy._seen_by_readout.assign(0)
-        return copy
+        """Returns a copy with room for `count` classes, compiled alike and with all it learnt."""
+        return grown(self, count)
 
     def update_readout(self) -> None:
         """Fits the read-out, unless nothing was learnt since it was last fitted."""
@@ -251,7 +240,7 @@ class Learner(keras.Model, abc.ABC):
 
     def exemplar_features(self, slots: np.ndarray) -> np.ndarray:
         """The vectors that the read-out sees for the stored images in `slots`."""
-        return self._features_by_view(slots).mean(0)
+        return classifying.stored_features(self, slots).mean(0)
 
     def fit(
         self, x: Any = None, *args: Any, callbacks: Any = None, **kwargs: Any
@@ -284,17 +273,7 @@ class Learner(keras.Model, abc.ABC):
         self, filepath: str | os.PathLike[str], format: str = "tf_saved_model", verbose: Any = None
     ) -> None:
         """Writes the classifier alone, with no stored images, as "tf_saved_model" or "litert"."""
-        if format not in _EXPORTERS:
-            raise InputError(f"format must be one of {', '.join(_EXPORTERS)}, but is {format!r}.")
-        self.update_readout()
-        kernel, bias = self.readout.kernel.numpy(), self.readout.bias.numpy()
-        classifier = Classifier(
-            scores=lambda images: self._features(images) @ kernel + bias,
-            variables=[variable.value for variable in self.encoder.variables],
-            class_names=self.class_names,
-            image_shape=self.memory.codec.image_shape,
-        )
-        _EXPORTERS[format](classifier, Path(filepath))
+        classifying.export_learner(self, Path(filepath), format)
         if verbose:
             print(f"Exported to {filepath}")
 
@@ -309,6 +288,7 @@ class Learner(keras.Model, abc.ABC):
             "replay_batch_size": self.replay_batch_size,
             "class_names": list(self._names),
             "seed": self.seed,
+            **hyperparameters_of(self),
         }
 
     @classmethod
@@ -316,31 +296,8 @@ class Learner(keras.Model, abc.ABC):
         config = dict(config)
         require_version("The saved learner", config.pop("format_version", None), FORMAT_VERSION)
         for part in ("encoder", "memory", "readout"):
-            config[part] = keras.saving.deserialize_keras_object(config[part], custom_objects)
+            if isinstance(config[part], dict):
+                config[part] = keras.saving.deserialize_keras_object(config[part], custom_objects)
         return cls(**config)
 
-    def _fit_readout(self, classes: int) -> None:
-        if not isinstance(self.readout, MemoryReadout) or not self.memory.exemplars:
-            raise InputError(f"{type(self.readout).__name__} does not suit this learner or memory.")
-        slots = np.arange(self.memory.exemplars)
-        views = self._features_by_view(slots)
-        labels = np.tile(self.memory.labels.numpy()[slots], len(views))
-        self.readout.fit(views.reshape(len(labels), -1), labels, classes)
-
-    def _features_by_view(self, slots: np.ndarray) -> np.ndarray:
-        size, slots = self.inference_batch_size, np.asarray(slots, np.int32)
-        starts = range(0, len(slots), size)
-        return np.concatenate([self._exemplar_features(slots[i : i + size]) for i in starts], 1)
-
-    def _features(self, images: tf.Tensor) -> tf.Tensor:
-        codec = self.memory.codec
-        views = self._readout_features(codec.view(resize(images, codec.image_shape)))
-        return sum(views[1:], views[0]) / len(views)
-
-    def _readout_features(self, inputs: tf.Tensor) -> Sequence[tf.Tensor]:
-        views = [inputs, tf.reverse(inputs, [2])] if self.readout.mirrors else [inputs]
-        return [self.readout.features(self._outputs(view)) for view in views]
-
-    def _outputs(self, inputs: tf.Tensor, training: bool = False) -> list[tf.Tensor]:
-        outputs = tf.nest.flatten(self.encoder(inputs, training=training))
-        return [tf.cast(output, tf.float32) for output in outputs]
+    _fit_readout = classifying.fit_on_memory

@@ -1,19 +1,21 @@
-"""Supervised Contrastive Replay (Mai et al., 2021), which with a GPS memory is the GPS method."""
+"""Supervised Contrastive Replay (arXiv 2103.13885), which with a GPS memory is the GPS method."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from gps_keras.batch import Batch
-from gps_keras.draws import Draws
 from gps_keras.learners.learner import Learner
+from gps_keras.learners.registry import Method, Recipe, register_method
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.augmentation import Augmentation
-from gps_keras.networks.features import embedding
-from gps_keras.networks.heads import projection_head
+from gps_keras.networks.classifiers import NCMReadout, Readout
+from gps_keras.networks.heads import embedding, projection_head
 from gps_keras.networks.losses import supcon_loss
-from gps_keras.networks.readouts import NCMReadout, Readout
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import require_count, require_number
+from gps_keras.utils.tensors import Batch
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -27,14 +29,18 @@ class SCR(Learner):
         encoder: Any Keras model or layer, as in `Learner`. None is the reduced ResNet-18.
         memory: With `factor=1` the method is SCR; with more, it is GPS.
         replay_batch_size: The most replay images (mosaics, for GPS) in a step.
-        temperature: Of the loss.
+        temperature: Of the supervised contrastive loss, as in SCR's code.
+        projection_size: The width of the vectors that the loss compares, as in SCR's code.
         readout: In place of the nearest class mean.
+        class_names: A name for each label.
         seed: Decides the weights that the learner creates, and every draw.
 
     Example:
         >>> learner = SCR(memory=ReservoirBuffer(100, (32, 32, 3), factor=2))
         >>> learner.compile(optimizer=keras.optimizers.SGD(0.1))
     """
+
+    hyperparameters = ("temperature", "projection_size")
 
     def __init__(
         self,
@@ -43,20 +49,17 @@ class SCR(Learner):
         memory: ReservoirBuffer,
         replay_batch_size: int = 100,
         temperature: float = 0.07,
+        projection_size: int = 128,
         readout: Readout | None = None,
+        class_names: Iterable[str] = (),
         seed: int = 0,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            encoder,
-            memory,
-            readout or NCMReadout(),
-            replay_batch_size=replay_batch_size,
-            seed=seed,
-            **kwargs,
-        )
-        self.temperature = temperature
-        self.projection = projection_head(self.feature_size, seed)
+        kwargs.update(replay_batch_size=replay_batch_size, class_names=class_names, seed=seed)
+        super().__init__(encoder, memory, readout or NCMReadout(), **kwargs)
+        self.temperature = require_number("temperature", temperature, 1e-6)
+        self.projection_size = require_count("projection_size", projection_size)
+        self.projection = projection_head(self.feature_size, projection_size, seed)
         self.augment = Augmentation()
 
     def learn(self, stream: Batch, draws: Draws) -> None:
@@ -75,5 +78,11 @@ class SCR(Learner):
         projections = self.projection(tf.concat(features, 0))
         return supcon_loss(projections, both.labels, both.real_rows(), self.temperature)
 
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "temperature": self.temperature}
+
+def build(recipe: Recipe) -> SCR:
+    memory = ReservoirBuffer(recipe.buffer, recipe.image_shape, recipe.factor)
+    return SCR(memory=memory, replay_batch_size=recipe.replay_batch_size, seed=recipe.seed)
+
+
+register_method("gps", Method(build, replay_batch_size=100))
+register_method("scr", Method(build, replay_batch_size=100, shrinks=False))

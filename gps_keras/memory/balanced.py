@@ -1,14 +1,16 @@
 """A memory that gives every class the same room."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from gps_keras.draws import Draws
-from gps_keras.errors import require_count
+from gps_keras.memory.codecs.codec import Codec
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.memory.retrieval import EMPTY, pick_one
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import require_count
 
 DEFAULT_MAX_CLASSES = 256
 
@@ -22,19 +24,33 @@ class BalancedBuffer(ReservoirBuffer):
     A rare class thus keeps all its images, and no task boundary is needed.
 
     Args:
-        max_classes: Labels must be below this. The other arguments are `ReservoirBuffer`'s.
+        budget, image_shape, factor, codec: As in `ReservoirBuffer`.
+        max_classes: Labels must be below this.
+
+    Example:
+        >>> BalancedBuffer(100, codec=DCTCodec((32, 32, 3))).slots
+        3840
     """
 
     max_classes: int
 
-    def __init__(self, *args: Any, max_classes: int = DEFAULT_MAX_CLASSES, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        budget: int,
+        image_shape: Sequence[int] | None = None,
+        factor: int = 2,
+        *,
+        codec: Codec | None = None,
+        max_classes: int = DEFAULT_MAX_CLASSES,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(budget, image_shape, factor, codec=codec, **kwargs)
         self.max_classes = require_count("max_classes", max_classes)
         self.seen_by_class = self._add_state("seen_by_class", (self.max_classes,), "int64")
 
     def choose_slots(self, labels: tf.Tensor, draws: Draws) -> tf.Tensor:
         rows = tf.size(labels)
-        luck = draws.integers([rows, 2], 2**62)
+        noise = draws.integers([rows, 2], 2**62)
         classes = tf.range(self.max_classes, dtype=tf.int64)
         positions = tf.range(self.slots, dtype=tf.int64)
         arrived = tf.convert_to_tensor(self.seen.value)
@@ -43,15 +59,15 @@ class BalancedBuffer(ReservoirBuffer):
             row: tf.Tensor, owners: tf.Tensor, held: tf.Tensor, seen: tf.Tensor, chosen: tf.Tensor
         ) -> tuple[tf.Tensor, ...]:
             label = tf.gather(labels, row)
-            slot_luck, keep_luck = tf.unstack(tf.gather(luck, row))
+            slot_noise, keep_noise = tf.unstack(tf.gather(noise, row))
             is_label = tf.cast(classes == label, tf.int64)
             seen += is_label
             own, most = tf.gather(held, label), tf.reduce_max(held)
             behind = own + 1 < most
-            kept = behind | (keep_luck % tf.gather(seen, label) < own)
+            kept = behind | (keep_noise % tf.gather(seen, label) < own)
 
             in_largest = tf.gather(held, tf.maximum(owners, 0)) == most
-            victim = pick_one(tf.where(behind, in_largest, owners == label), slot_luck)
+            victim = pick_one(tf.where(behind, in_largest, owners == label), slot_noise)
             arrival = arrived + tf.cast(row, tf.int64)
             slot = tf.where(arrival < self.slots, arrival, tf.where(kept, victim, self.slots))
 

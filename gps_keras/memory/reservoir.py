@@ -1,4 +1,4 @@
-"""The memory: a fixed number of slots, filled by reservoir sampling."""
+"""The replay buffer: a fixed number of slots, filled by reservoir sampling."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,13 +7,13 @@ from typing import Any, Self, TypeAlias
 import keras
 import tensorflow as tf
 
-from gps_keras.batch import Batch
-from gps_keras.draws import Draws
-from gps_keras.errors import InputError, require_count
-from gps_keras.memory.codec import Codec
-from gps_keras.memory.gps_codec import GPSCodec
+from gps_keras.memory.codecs.codec import Codec
+from gps_keras.memory.codecs.gps import GPSCodec
 from gps_keras.memory.retrieval import EMPTY, draw_groups, trimmed
-from gps_keras.memory.scatter import scatter_last_wins
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.hyperparameters import hyperparameters_of
+from gps_keras.utils.tensors import Batch
 
 Embed: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
 """Maps network inputs to feature vectors, for a write policy that judges images by them."""
@@ -40,6 +40,7 @@ class ReservoirBuffer(keras.layers.Layer):
         TensorShape([400, 16, 16, 3])
     """
 
+    hyperparameters: tuple[str, ...] = ()
     max_classes: int | None = None
     _smallest_budget = 1
 
@@ -141,7 +142,12 @@ class ReservoirBuffer(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         codec = keras.saving.serialize_keras_object(self.codec)
-        return {**super().get_config(), "budget": self.budget, "codec": codec}
+        return {
+            **super().get_config(),
+            "budget": self.budget,
+            "codec": codec,
+            **hyperparameters_of(self),
+        }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
@@ -155,3 +161,47 @@ class ReservoirBuffer(keras.layers.Layer):
         return self.add_weight(
             name=name, shape=shape, dtype=dtype, initializer=initializer, trainable=False
         )
+
+
+def scatter_last_wins(
+    slots: tf.Tensor, updates: Sequence[tuple[keras.Variable, tf.Tensor]]
+) -> None:
+    """Writes row i of each tensor to `slots[i]` of its variable. A slot past the end drops it."""
+    # A scatter with repeated indices has no fixed winner on a GPU, and XLA cannot drop rows.
+    # So every row writes its slot's final content: the winner's, or what is there already.
+    rows, size = tf.size(slots), updates[0][0].shape[0]
+    winners = tf.math.unsorted_segment_max(tf.range(rows), slots, size + 1)
+    targets = tf.minimum(slots, size - 1)
+    winner = tf.gather(winners, targets)
+    source = tf.where(winner >= 0, winner, rows + tf.range(rows))
+    for variable, new in updates:
+        candidates = tf.concat([new, tf.gather(variable.value, targets)], 0)
+        variable.value.scatter_nd_update(targets[:, None], tf.gather(candidates, source))
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class NoMemory(ReservoirBuffer):
+    """Has no slots. It only knows the images' shape, and counts the images and the classes.
+
+    Args:
+        image_shape, codec: As in `ReservoirBuffer`.
+
+    Example:
+        >>> NoMemory((32, 32, 3)).budget_bytes
+        0
+    """
+
+    _smallest_budget = 0
+
+    def __init__(
+        self, image_shape: Sequence[int] | None = None, *, codec: Codec | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(0, image_shape, 1, codec=codec, **kwargs)
+
+    def store(
+        self, images: tf.Tensor, labels: tf.Tensor, draws: Draws, embed: Embed | None
+    ) -> None:
+        pass
+
+    def get_config(self) -> dict[str, Any]:
+        return {name: value for name, value in super().get_config().items() if name != "budget"}

@@ -4,7 +4,7 @@ import math
 
 import tensorflow as tf
 
-from gps_keras.draws import Draws
+from gps_keras.utils.draws import Draws
 
 EMPTY = -1
 """The label of a slot that holds nothing."""
@@ -60,10 +60,10 @@ def best_rows(
     return trimmed(rows, tf.gather(eligible, rows), padded)
 
 
-def pick_one(eligible: tf.Tensor, luck: tf.Tensor) -> tf.Tensor:
+def pick_one(eligible: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
     """The index of the eligible entry that a large random whole number falls on, or 0 if none."""
     ranks = tf.cumsum(tf.cast(eligible, tf.int64))
-    return tf.argmax(tf.cast(ranks > luck % tf.maximum(ranks[-1], 1), tf.int32))
+    return tf.argmax(tf.cast(ranks > noise % tf.maximum(ranks[-1], 1), tf.int32))
 
 
 def trimmed(rows: tf.Tensor, mask: tf.Tensor, padded: bool) -> tuple[tf.Tensor, tf.Tensor | None]:

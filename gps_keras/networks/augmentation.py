@@ -5,8 +5,8 @@ import math
 
 import tensorflow as tf
 
-from gps_keras.batch import Batch
-from gps_keras.draws import Draws
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.tensors import Batch
 
 _CROP_ATTEMPTS = 10
 _LOG_ASPECT_LIMIT = math.log(4 / 3)
@@ -54,7 +54,7 @@ class Augmentation:
             images = tf.where(loses_colour, _grey(images), images)
         return images
 
-    def beside(self, batch: Batch, draws: Draws) -> Batch:
+    def with_views(self, batch: Batch, draws: Draws) -> Batch:
         """The batch's rows, then an augmented copy of each."""
         return batch.join(batch._replace(images=self(batch.images, draws)))
 

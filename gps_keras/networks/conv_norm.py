@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.networks.initializers import fan_in_uniform
+from gps_keras.networks.heads import fan_in_uniform
 from gps_keras.networks.normalization import is_masked
 
 

@@ -1,13 +1,11 @@
-"""The small networks between an encoder and a loss."""
+"""From an encoder's outputs to a loss: pooling to vectors, and small dense networks."""
 
+import math
 from typing import Any
 
 import keras
 import numpy as np
-
-from gps_keras.networks.initializers import fan_in_uniform
-
-_PROJECTION_SIZE = 128
+import tensorflow as tf
 
 
 def dense(
@@ -30,13 +28,40 @@ def dense(
     return layer
 
 
-def projection_head(features: int, seed: int) -> keras.Model:
+def projection_head(features: int, size: int, seed: int) -> keras.Model:
     """SCR's two dense layers, whose output the contrastive loss compares."""
     generator = np.random.default_rng([seed, 1])
     layers = [
         dense(features, features, generator, activation="relu"),
-        dense(features, _PROJECTION_SIZE, generator),
+        dense(features, size, generator),
     ]
     head = keras.Sequential([keras.Input((features,)), *layers], name="projection")
     head.dtype_policy = "float32"
     return head
+
+
+def fan_in_uniform(fan_in: int, generator: np.random.Generator) -> keras.Initializer:
+    """PyTorch's default, which the paper's baselines were tuned with: uniform within ±1/√fan_in."""
+    bound = fan_in**-0.5
+    return keras.initializers.RandomUniform(-bound, bound, seed=int(generator.integers(2**31 - 1)))
+
+
+def unit_length(vectors: tf.Tensor) -> tf.Tensor:
+    return tf.math.l2_normalize(vectors, -1)
+
+
+def embedding(output: tf.Tensor) -> tf.Tensor:
+    """(N, d) as it is; anything larger averaged over its positions."""
+    positions = list(range(1, output.shape.rank - 1))
+    return tf.reduce_mean(output, positions) if positions else output
+
+
+def quadrants(output: tf.Tensor) -> tf.Tensor:
+    """A map (N, H, W, C) averaged over each quarter and flattened; else its `embedding`."""
+    if output.shape.rank != 4:
+        return embedding(output)
+    sides = output.shape[1:3]
+    if max(sides) > 2:
+        window, stride = [math.ceil(n / 2) for n in sides], [max(n // 2, 1) for n in sides]
+        output = tf.nn.avg_pool2d(output, window, stride, "VALID")
+    return tf.reshape(output, [-1, math.prod(output.shape[1:])])

@@ -1,53 +1,21 @@
 """Losses, as pure functions. Rows outside `mask` change neither the value nor the gradient."""
 
-from collections.abc import Sequence
-
 import tensorflow as tf
 
-from gps_keras.networks.features import unit_length
+from gps_keras.networks.heads import unit_length
 
 # Finite, so that a weight of zero removes it without making a NaN.
 _EXCLUDED = -1e9
-_SMALLEST_SHARE = 2.2e-16
 
 
 def cross_entropy(logits: tf.Tensor, labels: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
     """The mean of `row_cross_entropy` over the real rows."""
-    return _mean(row_cross_entropy(logits, labels), mask)
+    return masked_mean(row_cross_entropy(logits, labels), mask)
 
 
 def row_cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
     """The softmax cross-entropy (N,) of logits (N, classes)."""
     return -tf.reduce_sum(tf.nn.log_softmax(logits) * tf.one_hot(labels, logits.shape[1]), 1)
-
-
-def distillation_loss(logits: tf.Tensor, teacher: tf.Tensor, temperature: float) -> tf.Tensor:
-    """The cross-entropy to the teacher's softened outputs, times T² (Hinton et al., 2015)."""
-    matched = tf.nn.softmax(teacher / temperature) * tf.nn.log_softmax(logits / temperature)
-    return -(temperature**2) * tf.reduce_mean(tf.reduce_sum(matched, 1))
-
-
-def view_consistency_loss(
-    views: Sequence[tf.Tensor], joint: tf.Tensor, mask: tf.Tensor, weight: float
-) -> tf.Tensor:
-    """DVC's terms beside the cross-entropy (Gu et al., 2022).
-
-    They are the negative entropy of each batch-mean prediction, and the distance from each
-    view's prediction to the joint one.
-
-    Args:
-        views: The logits (N, classes) of each view.
-        joint: The logits (N, classes) that were made from both views.
-        mask: bool (N,), the real rows.
-        weight: Of the distance.
-    """
-    shares = tf.nn.softmax(tf.stack([*views, joint]))
-    real = tf.cast(mask, tf.float32)
-    means = tf.maximum(tf.einsum("vnc,n->vc", shares, real / tf.reduce_sum(real)), _SMALLEST_SHARE)
-    distances = tf.reduce_mean(tf.abs(shares[-1] - shares[:-1]), [0, 2])
-    return tf.reduce_mean(tf.reduce_sum(means * tf.math.log(means), 1)) + weight * _mean(
-        distances, mask
-    )
 
 
 def supcon_loss(
@@ -70,7 +38,7 @@ def supcon_loss(
     log_share = tf.nn.log_softmax(tf.where(others, similarity, _EXCLUDED))
     positives = tf.cast(others & (labels[:, None] == labels), tf.float32)
     count = tf.reduce_sum(positives, 1)
-    return _mean(-tf.reduce_sum(log_share * positives, 1) / tf.maximum(count, 1), count > 0)
+    return masked_mean(-tf.reduce_sum(log_share * positives, 1) / tf.maximum(count, 1), count > 0)
 
 
 def cosine_cross_entropy(
@@ -102,9 +70,9 @@ def cosine_cross_entropy(
         copies = tf.reduce_sum(tf.cast((labels[:, None] == labels) & mask, tf.float32), 1)
         logits -= tf.math.log(tf.maximum(copies, 1))
     normaliser = tf.reduce_logsumexp(tf.where(mask, logits, _EXCLUDED), 1)
-    return _mean(normaliser - tf.linalg.diag_part(cosines) / temperature, mask)
+    return masked_mean(normaliser - tf.linalg.diag_part(cosines) / temperature, mask)
 
 
-def _mean(values: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
+def masked_mean(values: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
     count = tf.reduce_sum(tf.cast(mask, tf.float32))
     return tf.reduce_sum(tf.where(mask, values, 0.0)) / tf.maximum(count, 1)

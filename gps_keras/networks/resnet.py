@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from gps_keras.networks.conv_norm import ConvNorm
-from gps_keras.networks.cpu_training import train_on_cpu
+from gps_keras.networks.cpu.training import train_on_cpu
 
 _WIDTHS = (20, 40, 80, 160)
 _BLOCKS_PER_STAGE = 2

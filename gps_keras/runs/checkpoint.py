@@ -7,8 +7,8 @@ from pathlib import Path
 import h5py
 import keras
 
-from gps_keras.atomic import replacing
-from gps_keras.errors import InputError, require_version
+from gps_keras.utils.atomic import replacing
+from gps_keras.utils.errors import InputError, require_version
 
 FORMAT_VERSION = 1
 

@@ -4,16 +4,17 @@ import dataclasses
 import math
 from typing import Any
 
-from gps_keras.errors import InputError, require_count
-from gps_keras.runs.methods import METHODS, find_method
+from gps_keras.runs.methods import built_in_methods, find_method
+from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.hyperparameters import format_method_args, parse_method_args
 
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
 
 
-def _setting(
-    kind: type, default: Any, help: str, *, minimum: int = 1, decides_result: bool = True
-) -> Any:
-    metadata = {"kind": kind, "help": help, "minimum": minimum, "decides_result": decides_result}
+def _setting(kind: type, default: Any, help: str, **metadata: Any) -> Any:
+    """`since` is the first format that has the setting."""
+    usual = {"minimum": 1, "decides_result": True, "since": 1}
+    metadata = {**usual, **metadata, "kind": kind, "help": help}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -38,7 +39,12 @@ class RunConfig:
         "Where named data sets are looked for, downloaded and cached. Default: your cache folder.",
         decides_result=False,
     )
-    method: str | None = _setting(str, None, f"One of {', '.join(METHODS)}. Default: gps.")
+    method: str | None = _setting(
+        str, None, f"One of {', '.join(built_in_methods())}. Default: gps."
+    )
+    method_args: str | None = _setting(
+        str, None, "The method's own hyperparameters, as name=value,...", since=2
+    )
     plugin: str | None = _setting(
         str, None, "A .py file or a module that registers a method.", decides_result=False
     )
@@ -122,6 +128,9 @@ class RunConfig:
                 require_count(flag, value, field.metadata["minimum"])
             if isinstance(value, str) and (not value or "\n" in value or "\r" in value):
                 raise InputError(f"{flag} is empty or holds a line break. Give it a plain value.")
+        object.__setattr__(
+            self, "method_args", format_method_args(parse_method_args(self.method_args))
+        )
         if self.method and not self.plugin:
             find_method(self.method)
         if self.xla not in ("auto", "on", "off"):
@@ -136,11 +145,18 @@ class RunConfig:
             raise InputError(f"--holdout must be at least 0 and below 1, but is {self.holdout}.")
 
     def deciding(self) -> dict[str, Any]:
-        """The settings that must stay the same for a run to resume."""
-        fields = dataclasses.fields(self)
-        return {f.name: getattr(self, f.name) for f in fields if f.metadata["decides_result"]}
+        """The settings that must stay the same for a run to resume.
+
+        A later format's setting counts only if it is used, so earlier folders keep their names.
+        """
+        fields = [field for field in dataclasses.fields(self) if field.name in DECIDING]
+        used = [f for f in fields if f.metadata["since"] < 2 or getattr(self, f.name) != f.default]
+        return {field.name: getattr(self, field.name) for field in used}
 
     def as_flag_file(self) -> str:
         """Flags that repeat the run, in a folder of the reader's choice."""
         settings = dataclasses.asdict(dataclasses.replace(self, output_dir=None))
         return "".join(f"--{name}={v}\n" for name, v in settings.items() if v is not None)
+
+
+DECIDING = {f.name for f in dataclasses.fields(RunConfig) if f.metadata["decides_result"]}

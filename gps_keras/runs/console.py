@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from gps_keras.evaluation.metrics import Matrix, average_end_accuracy
 from gps_keras.runs.plan import Plan
-from gps_keras.text import printable, table
+from gps_keras.utils.text import printable, table
 
 _SECONDS_BETWEEN_PLAIN_LINES = 60
 _NAMES_WIDTH = 56

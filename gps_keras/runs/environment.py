@@ -12,9 +12,9 @@ import numpy as np
 import psutil
 import tensorflow as tf
 
-import gps_keras
-from gps_keras.cores import available_cores
-from gps_keras.text import counted
+from gps_keras.utils import VERSION
+from gps_keras.utils.system import available_cores
+from gps_keras.utils.text import counted
 
 
 def has_gpu() -> bool:
@@ -31,7 +31,7 @@ def describe_environment(learner: keras.Model) -> dict[str, Any]:
     else:
         device = f"CPU ({platform.machine()}, {counted(available_cores(), 'core')})"
     return {
-        "gps_keras": gps_keras.__version__,
+        "gps_keras": VERSION,
         "commit": _commit(),
         "python": platform.python_version(),
         "tensorflow": tf.__version__,
@@ -63,7 +63,7 @@ def peak_memory() -> dict[str, int | None]:
 
 def _commit() -> str | None:
     """The commit, if the package runs from its own git checkout. Edits add "-dirty"."""
-    checkout = Path(gps_keras.__file__).parents[1]
+    checkout = Path(__file__).parents[2]
     if not (checkout / ".git").exists():
         return None
     command = ["git", "describe", "--always", "--dirty", "--exclude=*"]

@@ -2,16 +2,17 @@
 
 import contextlib
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from gps_keras.atomic import write_text
-from gps_keras.errors import InputError, require_version
+from gps_keras.utils.atomic import write_text
+from gps_keras.utils.errors import InputError, require_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 IDENTITY = "run.json"
 FLAGS = "flags.txt"
@@ -27,14 +28,18 @@ _LOCK = ".lock"
 _HASHED_SETTINGS = {"dataset": "other images or classes", "continue_from": "another earlier run"}
 
 
+def check(folder: Path, identity: dict[str, Any]) -> None:
+    """Refuses `folder` unless it is new or belongs to a run of the same identity."""
+    if os.path.exists(folder / IDENTITY):  # noqa: PTH110 (False where it may not be read)
+        _require_same(folder, _read(folder / IDENTITY)["identity"], identity)
+    elif os.access(folder, os.R_OK) and not _is_blank(folder):
+        raise InputError(f"{folder} exists and is not a run folder. Choose another --output_dir.")
+
+
 @contextlib.contextmanager
 def claim(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
-    """Holds `folder` for one process, if it is new or belongs to a run of the same identity."""
+    """Holds `folder` for one process, if it passes `check`."""
     try:
-        if folder.exists() and not (folder / IDENTITY).exists() and not _is_blank(folder):
-            raise InputError(
-                f"{folder} exists and is not a run folder. Choose another --output_dir."
-            )
         folder.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(folder / _LOCK)
         lock.acquire(blocking=False)
@@ -47,9 +52,8 @@ def claim(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
             f"Cannot write to {folder}: {error.strerror}. Choose another --output_dir."
         ) from error
     try:
-        if (folder / IDENTITY).exists():
-            _require_same(folder, _read(folder / IDENTITY)["identity"], identity)
-        else:
+        check(folder, identity)
+        if not (folder / IDENTITY).exists():
             write_json(folder / IDENTITY, {"identity": identity})
         yield
     finally:
@@ -65,6 +69,11 @@ def read_results(folder: Path) -> dict[str, Any]:
     if not (folder / RESULTS).is_file():
         raise _not_finished(folder, RESULTS)
     return _read(folder / RESULTS)
+
+
+def read_settings(results: dict[str, Any]) -> dict[str, Any]:
+    """The flags of a finished run, with `method_args` as given and not filled in."""
+    return {**results["config"], "method_args": results.get("given_method_args")}
 
 
 def find_model(path: Path) -> Path:
@@ -99,9 +108,9 @@ def _read(file: Path) -> dict[str, Any]:
 
 def _require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
     differences = [
-        _HASHED_SETTINGS.get(name) or f"--{name}={value}, not {wanted.get(name)}"
-        for name, value in stored.items()
-        if value != wanted.get(name)
+        _HASHED_SETTINGS.get(name) or f"--{name}={stored.get(name)}, not {wanted.get(name)}"
+        for name in stored | wanted
+        if stored.get(name) != wanted.get(name)
     ]
     if differences:
         raise InputError(

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import keras
 
-from gps_keras.errors import InputError
+import gps_keras.baselines  # noqa: F401 (Keras finds only imported classes)
+from gps_keras.learners import gps_plus, scr  # noqa: F401
 from gps_keras.learners.learner import Learner
-from gps_keras.runs import builders  # noqa: F401 (Keras finds only imported classes)
+from gps_keras.utils.errors import InputError
 
 
 def load_learner(file: Path) -> Learner:

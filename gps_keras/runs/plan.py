@@ -9,25 +9,18 @@ from typing import Any
 import psutil
 
 from gps_keras.data import default_data_dir, load_dataset
-from gps_keras.data.image_set import ImageSet
-from gps_keras.data.naming import resolved
-from gps_keras.errors import InputError
-from gps_keras.paths import absolute, expanded
+from gps_keras.data.catalog import resolved
+from gps_keras.data.source import ImageSet
+from gps_keras.learners.registry import Method, Recipe
+from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
-from gps_keras.runs.folder import find_model, read_results
-from gps_keras.runs.methods import (
-    DEFAULT_FACTOR,
-    DEFAULT_METHOD,
-    Method,
-    Recipe,
-    find_method,
-    fixed_settings,
-)
-from gps_keras.runs.plugins import is_file
+from gps_keras.runs.folder import find_model, read_results, read_settings
 from gps_keras.runs.tasks import Task, make_tasks
-from gps_keras.text import digest
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import absolute, expanded
+from gps_keras.utils.text import digest
 
-_FIXED_BY_EARLIER_RUN = ("method", "image_size", "buffer", "factor", "precision")
+_FIXED_BY_EARLIER_RUN = ("method", "method_args", "image_size", "buffer", "factor", "precision")
 _DEFAULTED_BY_EARLIER_RUN = ("batch_size", "replay_batch_size", "learning_rate", "epochs")
 _CANDIDATES_PER_REPLAYED = 5
 
@@ -69,9 +62,9 @@ def make_plan(config: RunConfig) -> Plan:
     if config.continue_from:
         earlier = read_results(Path(config.continue_from))
         earlier_model, known = find_model(Path(config.continue_from)), earlier["classes"]
-        config = _inherit(config, earlier["config"])
-    method_name = config.method or DEFAULT_METHOD
-    method = find_method(method_name, config.plugin)
+        config = _inherit(config, read_settings(earlier))
+    method_name = config.method or methods.DEFAULT_METHOD
+    method = methods.find_method(method_name, config.plugin)
     config, unused = _with_method_defaults(config, method)
     data = load_data(config, min_classes=1 if known else 2)
     tasks, classes = make_tasks(data, config, known)
@@ -131,7 +124,7 @@ def make_plan(config: RunConfig) -> Plan:
 def with_absolute_paths(config: RunConfig) -> RunConfig:
     """So that the run's inputs are found from any folder."""
     names = ["data_dir", "class_list", "continue_from"]
-    names += ["plugin"] if is_file(config.plugin or "") else []
+    names += ["plugin"] if methods.is_file(config.plugin or "") else []
     paths: dict[str, Any] = {n: str(absolute(path)) for n in names if (path := getattr(config, n))}
     return dataclasses.replace(config, dataset=resolved(config.dataset), **paths)
 
@@ -149,10 +142,11 @@ def load_data(config: RunConfig, min_classes: int = 2) -> ImageSet:
 
 def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:
     for name in _FIXED_BY_EARLIER_RUN:
-        if getattr(config, name) not in (None, earlier.get(name)) and earlier.get(name):
+        applies = earlier.get(name) or name == "method_args"
+        if applies and getattr(config, name) not in (None, earlier.get(name)):
             raise InputError(
                 f"--{name}={getattr(config, name)} differs from the run in --continue_from, "
-                f"which has {earlier[name]}. Leave --{name} out."
+                f"which has {earlier.get(name) or 'none'}. Leave --{name} out."
             )
     names: tuple[str, ...] = _FIXED_BY_EARLIER_RUN + _DEFAULTED_BY_EARLIER_RUN
     if config.replay_batch_size is None:
@@ -166,14 +160,14 @@ def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig,
     replay = config.replay_batch_size or method.replay_batch_size or 0
     settings: dict[str, Any] = {
         "buffer": config.buffer,
-        "factor": config.factor or DEFAULT_FACTOR,
+        "factor": config.factor or methods.DEFAULT_FACTOR,
         "batch_size": config.batch_size or method.batch_size,
         "replay_batch_size": replay,
         "candidates": config.candidates or _CANDIDATES_PER_REPLAYED * replay,
         "epochs": config.epochs or method.epochs,
         "precision": config.precision or "float32",
         "learning_rate": config.learning_rate or method.learning_rate,
-        **fixed_settings(method),
+        **methods.fixed_settings(method),
     }
     if settings["candidates"] and settings["candidates"] < replay:
         raise InputError(

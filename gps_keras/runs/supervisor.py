@@ -11,11 +11,11 @@ from typing import Any
 import keras
 import numpy as np
 
-from gps_keras.errors import RunError
 from gps_keras.runs import console
 from gps_keras.runs.checkpoint import Progress, save_checkpoint
 from gps_keras.runs.folder import CHECKPOINT
 from gps_keras.runs.plan import Plan
+from gps_keras.utils.errors import RunError
 
 
 class Supervisor(keras.callbacks.Callback):

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gps_keras.data import ImageSet, Split
-from gps_keras.errors import InputError
 from gps_keras.runs.config import RunConfig
+from gps_keras.utils.errors import InputError
 
 _CLASSES_PER_TASK = 10
 _TASKS_FOR_FEW_CLASSES = 5

@@ -3,32 +3,33 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from gps_keras.atomic import replacing
 from gps_keras.data.stream import batches
-from gps_keras.errors import InputError
 from gps_keras.evaluation.metrics import average_end_accuracy, forgetting
 from gps_keras.evaluation.ncm_callback import NCMCallback
+from gps_keras.learners.copies import tunable_parts, with_hyperparameters
 from gps_keras.learners.learner import Learner
 from gps_keras.runs import console, folder
 from gps_keras.runs.checkpoint import Progress, load_checkpoint
 from gps_keras.runs.environment import describe_environment, device_line, has_gpu, peak_memory
 from gps_keras.runs.loading import load_learner
-from gps_keras.runs.methods import METHODS
+from gps_keras.runs.methods import find_method
 from gps_keras.runs.plan import Plan
-from gps_keras.runs.run_report import write_run_report
 from gps_keras.runs.supervisor import Supervisor
 from gps_keras.runs.tasks import Task
+from gps_keras.utils.atomic import replacing
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.hyperparameters import hyperparameters_of, parse_method_args
 
 
 def build_learner(plan: Plan) -> Learner:
     """A compiled learner: a new one, or the earlier run's with room for the new classes."""
-    method = METHODS[plan.method]
+    method = find_method(plan.method)
     if plan.earlier_model:
         learner = load_learner(plan.earlier_model)
         if learner.max_classes and learner.max_classes < len(plan.classes):
@@ -43,6 +44,8 @@ def build_learner(plan: Plan) -> Learner:
     else:
         with _dtype_policy(plan.config.precision):
             learner, optimizer = method.build(plan.recipe), method.optimizer(plan.learning_rate)
+            if values := parse_method_args(plan.config.method_args):
+                learner, optimizer = with_hyperparameters(learner, optimizer, values)
     learner.add_classes(plan.classes)
     xla = plan.config.xla
     learner.compile(optimizer=optimizer, jit_compile=xla == "on" or (xla == "auto" and has_gpu()))
@@ -56,7 +59,7 @@ def build_learner(plan: Plan) -> Learner:
     return learner
 
 
-def train(plan: Plan, learner: Learner) -> None:
+def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> None:
     """Takes the run from its checkpoint, if it has one, to its end."""
     checkpoint = plan.folder / folder.CHECKPOINT
     environment = describe_environment(learner)
@@ -76,7 +79,7 @@ def train(plan: Plan, learner: Learner) -> None:
     learner.export(plan.folder / folder.SAVED_MODEL)
     if plan.config.litert:
         learner.export(plan.folder / folder.LITERT, format="litert")
-    write_run_report(plan, learner, results)
+    write_report(plan, learner, results)
     folder.write_json(plan.folder / folder.RESULTS, results)
     checkpoint.unlink()
 
@@ -138,8 +141,11 @@ def _memory_line(learner: Learner, classes: int) -> str:
 def _results(
     plan: Plan, learner: Learner, progress: Progress, environment: dict[str, Any]
 ) -> dict[str, Any]:
+    optimizer = getattr(learner.optimizer, "inner_optimizer", learner.optimizer)
+    hyperparameters = hyperparameters_of(*tunable_parts(learner), optimizer)
     return {
-        "config": dataclasses.asdict(plan.config),
+        "config": {**dataclasses.asdict(plan.config), "method_args": hyperparameters},
+        "given_method_args": plan.config.method_args,
         "data": {
             "name": plan.data_name,
             "fingerprint": plan.identity["dataset"],

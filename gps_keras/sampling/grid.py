@@ -4,8 +4,8 @@ import math
 
 import tensorflow as tf
 
-from gps_keras.draws import Draws
-from gps_keras.errors import InputError, require_count
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import InputError, require_count
 
 
 def thumbnail_shape(shape: tuple[int | None, ...], factor: int) -> tuple[int | None, ...]:

@@ -6,9 +6,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from gps_keras.draws import Draws
-from gps_keras.errors import require_count
 from gps_keras.sampling.grid import grid_sample, thumbnail_shape
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import require_count
 
 
 @keras.saving.register_keras_serializable("gps_keras")

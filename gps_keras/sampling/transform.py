@@ -5,9 +5,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from gps_keras.draws import Draws
-from gps_keras.errors import InputError, require_count
 from gps_keras.sampling.grid import grid_sample
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import InputError, require_count
 
 
 def gps_transform(

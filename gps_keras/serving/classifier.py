@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
-from gps_keras.errors import InputError
+from gps_keras.utils.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

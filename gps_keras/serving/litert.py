@@ -8,8 +8,8 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from gps_keras.atomic import replacing, write_text
 from gps_keras.serving.classifier import Classifier
+from gps_keras.utils.atomic import replacing, write_text
 
 FORMAT_VERSION = 1
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from gps_keras.atomic import replacing
-from gps_keras.errors import InputError
 from gps_keras.serving.classifier import Classifier, resize
 from gps_keras.serving.decoding import decode
+from gps_keras.utils.atomic import replacing
+from gps_keras.utils.errors import InputError
 
 FORMAT_VERSION = 1
 

@@ -5,9 +5,9 @@ import math
 import os
 import re
 
-from gps_keras.errors import InputError
-from gps_keras.paths import expanded
-from gps_keras.runs.methods import METHODS
+from gps_keras.runs.methods import built_in_methods
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import expanded
 
 _MOST_RUNS = 100_000
 
@@ -48,7 +48,7 @@ def parse_axes(
         [
             name
             for item in _items("--methods", methods)
-            for name in (METHODS if item == "all" else [item])
+            for name in (built_in_methods() if item == "all" else [item])
         ],
         [_budget(item) for item in _items("--buffers", buffers)],
         _numbers("--factors", factors),

@@ -6,10 +6,10 @@ import sys
 import urllib.parse
 from typing import Any
 
-from gps_keras.errors import InputError
 from gps_keras.sweeps import attempt as attempt_module
 from gps_keras.sweeps.attempt import Attempt, Outcome
 from gps_keras.sweeps.resources import Resources, thread_variables
+from gps_keras.utils.errors import InputError
 
 try:
     import ray

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gps_keras.runs.folder import read_results
 from gps_keras.sweeps.run import LOGS, SweepRun
-from gps_keras.text import printable, table
+from gps_keras.utils.text import printable, table
 
 Failures = Sequence[tuple[SweepRun, str]]
 """Runs, each with the cause of its failure."""

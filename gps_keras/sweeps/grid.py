@@ -7,23 +7,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gps_keras.data.catalog import NAMED_SETS
-from gps_keras.data.naming import may_need_tensorflow, resolved, short_name
-from gps_keras.paths import absolute
+from gps_keras.data.catalog import NAMED_SETS, may_need_tensorflow, resolved, short_name
+from gps_keras.learners.registry import Method
+from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.folder import read_results
-from gps_keras.runs.methods import (
-    DEFAULT_FACTOR,
-    DEFAULT_METHOD,
-    METHODS,
-    Method,
-    find_method,
-    fixed_settings,
-)
 from gps_keras.runs.plan import load_data, with_absolute_paths
 from gps_keras.sweeps.axes import Axes, Budget
 from gps_keras.sweeps.run import SweepRun
-from gps_keras.text import digest
+from gps_keras.utils.system import absolute
+from gps_keras.utils.text import digest
 
 _IN_THE_NAME = ("method", "buffer", "factor", "seed")
 _NOT_GIVEN = (None,)
@@ -43,12 +36,12 @@ def make_runs(
     datasets = [resolved(text) for text in axes.datasets or [shared.dataset]]
     labels = _labels(datasets)
     count_classes = functools.cache(lambda name: _count_classes(name, shared, before_tensorflow))
-    methods = {}
-    for name in axes.methods or [earlier.get("method", DEFAULT_METHOD)]:
-        plugin = None if name in METHODS else shared.plugin
+    chosen = {}
+    for name in axes.methods or [earlier.get("method", methods.DEFAULT_METHOD)]:
+        plugin = None if name in methods.built_in_methods() else shared.plugin
         if plugin:
             before_tensorflow()
-        methods[name] = find_method(name, plugin)
+        chosen[name] = methods.find_method(name, plugin)
 
     def images(budget: Budget | None, dataset: str) -> int | None:
         if budget:
@@ -62,9 +55,9 @@ def make_runs(
     for seed, dataset, (name, method), budget, factor in itertools.product(
         axes.seeds or [shared.seed],
         datasets,
-        methods.items(),
+        chosen.items(),
         axes.buffers or _NOT_GIVEN,
-        axes.factors or [earlier.get("factor", DEFAULT_FACTOR)],
+        axes.factors or [earlier.get("factor", methods.DEFAULT_FACTOR)],
     ):
         config = dataclasses.replace(
             shared,
@@ -75,7 +68,7 @@ def make_runs(
             seed=seed,
         )
         # Runs that differ only in what their method ignores become equal.
-        ignored: dict[str, Any] = dict.fromkeys(fixed_settings(method))
+        ignored: dict[str, Any] = dict.fromkeys(methods.fixed_settings(method))
         config = dataclasses.replace(config, **ignored)
         folder = root / _name(labels[dataset], config, method)
         runs[folder.name] = SweepRun(dataclasses.replace(config, output_dir=str(folder)))
@@ -119,7 +112,7 @@ def _name(label: str, config: RunConfig, method: Method) -> str:
     others = {
         name: value
         for name, value in config.deciding().items()
-        if name not in _IN_THE_NAME and value not in (None, defaults[name])
+        if name not in _IN_THE_NAME and value not in (None, defaults.get(name))
     }
     # By name alone, so that the files can move. Main checks what they hold.
     for name in ("class_list", "continue_from"):

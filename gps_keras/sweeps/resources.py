@@ -7,8 +7,8 @@ import subprocess
 
 import psutil
 
-from gps_keras.cores import available_cores
-from gps_keras.errors import InputError, require_count
+from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.system import available_cores
 
 _THREAD_VARIABLES = (
     "TF_NUM_INTRAOP_THREADS",

@@ -6,9 +6,9 @@ import hashlib
 import json
 from pathlib import Path
 
-from gps_keras.atomic import write_text
 from gps_keras.runs import folder
 from gps_keras.runs.config import RunConfig
+from gps_keras.utils.atomic import write_text
 
 LOGS = "logs"
 

@@ -8,19 +8,42 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Protocol
 
-from gps_keras.errors import InputError, RunError
 from gps_keras.runs.folder import IDENTITY
-from gps_keras.sweeps import console, tether
+from gps_keras.sweeps import console, watchdog
 from gps_keras.sweeps.attempt import Attempt, Outcome
 from gps_keras.sweeps.local import LocalPool
-from gps_keras.sweeps.pool import Pool
 from gps_keras.sweeps.resources import Resources
 from gps_keras.sweeps.run import LOGS, SweepRun
+from gps_keras.utils.errors import InputError, RunError
 
 PROGRAM = ["-m", "gps_keras.main"]
 
 _SECONDS_BETWEEN_LOOKS = 0.05
+
+
+class Pool(Protocol):
+    """Attempts are known by the name of their run.
+
+    Attributes:
+        size: How many attempts it takes at a time.
+        description: Where and how they run, to follow the word "Running".
+    """
+
+    size: int
+    description: str
+
+    def submit(self, name: str, attempt: Attempt) -> None: ...
+
+    def ended(self) -> list[tuple[str, Outcome]]:
+        """The attempts that have ended since the last call. It does not wait."""
+
+    def stop(self) -> None:
+        """Asks every attempt to save its run and end."""
+
+    def close(self) -> None:
+        """Ends whatever is left, and lets go of the place."""
 
 
 def sweep(runs: Sequence[SweepRun], root: Path, resources: Resources) -> None:
@@ -71,7 +94,7 @@ class _Scheduler:
         while self._waiting and len(self._active) < self._pool.size:
             run = self._waiting.popleft()
             lock = run.log.with_name(f".{run.name}.lock")
-            variables = {tether.VARIABLE: str(lock)}
+            variables = {watchdog.VARIABLE: str(lock)}
             self._pool.submit(
                 run.name, Attempt(PROGRAM + run.flags, Path.cwd(), variables, run.log)
             )

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from gps_keras.data import load_dataset
-from gps_keras.errors import InputError
+from gps_keras.utils.errors import InputError
 
 WNIDS = ("n02124075", "n01443537", "n09193705")
 

@@ -103,7 +103,7 @@ def test_each_update_of_a_batch_has_its_own_replay_and_the_batch_is_stored_once(
 
 
 @pytest.mark.parametrize(("budget", "code_bytes", "updates"), [(19, 80, 1), (20, 128, 2)])
-def test_gps_plus_spends_a_roomy_budget_on_finer_codes(budget, code_bytes, updates):
+def test_gps_plus_spends_a_large_budget_on_finer_codes(budget, code_bytes, updates):
     encoder = small_encoder((16, 16, 3))
     learner = gps_keras.GPSPlus.for_budget(budget, (32, 32, 3), classes=10, encoder=encoder)
     copy = gps_keras.GPSPlus.from_config(learner.get_config())

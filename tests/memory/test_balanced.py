@@ -4,7 +4,7 @@ import tensorflow as tf
 from scipy import stats
 
 from gps_keras import BalancedBuffer
-from gps_keras.draws import Draws
+from gps_keras.utils.draws import Draws
 
 
 def filler(slots, xla=True):

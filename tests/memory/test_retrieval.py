@@ -3,8 +3,8 @@ import pytest
 import tensorflow as tf
 from scipy import stats
 
-from gps_keras.draws import Draws
 from gps_keras.memory.retrieval import draw_groups
+from gps_keras.utils.draws import Draws
 
 
 def drawer(count, group_size, xla=True):

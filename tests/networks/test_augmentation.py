@@ -6,8 +6,8 @@ import pytest
 import tensorflow as tf
 from PIL import Image
 
-from gps_keras.draws import Draws
 from gps_keras.networks.augmentation import Augmentation, draw_boxes, jitter_colours, resized_crop
+from gps_keras.utils.draws import Draws
 from tests.helpers import noise
 
 

@@ -5,8 +5,8 @@ import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gps_keras import reduced_resnet18
+from gps_keras.networks.cpu.winograd import winograd_convolution
 from gps_keras.networks.normalization import statistics_from
-from gps_keras.networks.winograd import winograd_convolution
 
 pytestmark = pytest.mark.optimised_graphs
 

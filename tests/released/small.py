@@ -3,7 +3,7 @@
 import h5py
 
 from gps_keras.runs.config import RunConfig
-from gps_keras.text import digest
+from gps_keras.utils.text import digest
 from tests.helpers import small_encoder
 
 

@@ -12,7 +12,9 @@ import tensorflow as tf
 from gps_keras.runs import folder
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
+from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
+from gps_keras.utils.text import digest
 from tests.helpers import patterned, write_classes
 from tests.released.small import settings, swap_the_resnet, weights_layout
 
@@ -49,6 +51,11 @@ def test_the_model_and_the_export_give_the_scores_they_gave(sample):
 def test_the_finished_run_is_recognised(sample):
     stored = json.loads(Path("run/results.json").read_text())
     assert run(settings("gps_plus", "run")) == stored
+
+
+def test_the_default_folder_keeps_its_name(sample):
+    identity = json.loads(Path("unfinished/run.json").read_text())["identity"]
+    assert make_plan(settings("gps", None)).folder.name.endswith(digest(identity))
 
 
 def test_the_run_continues_with_a_new_class(sample):

@@ -16,13 +16,14 @@ import keras
 import numpy as np
 import pytest
 
-from gps_keras.errors import RunError
+from gps_keras.learners.registry import METHODS
+from gps_keras.reports.reporting import write_run_report
 from gps_keras.runs import folder
 from gps_keras.runs.loading import load_learner
-from gps_keras.runs.methods import METHODS
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
 from gps_keras.runs.training import build_learner
+from gps_keras.utils.errors import RunError
 from tests.helpers import patterned, write_classes
 from tests.released.small import settings, swap_the_resnet, weights_layout
 from tests.runs.watching import at_step
@@ -43,7 +44,7 @@ def write_methods(scratch):
 
 
 def write_runs():
-    run(settings("gps_plus", "run"))
+    run(settings("gps_plus", "run"), write_report=write_run_report)
     images = patterned([0, 1, 2, 3] * 3, seed=9)
     scores = load_learner(Path("run", folder.MODEL)).predict_on_batch(images)
     np.savez_compressed("expected.npz", images=images, scores=scores)

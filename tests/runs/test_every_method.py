@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from gps_keras.errors import RunError
+from gps_keras.learners.registry import METHODS
 from gps_keras.runs import folder, supervisor, training
 from gps_keras.runs.checkpoint import Progress
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
-from gps_keras.runs.methods import METHODS
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
-from tests.helpers import patterned, write_classes
+from gps_keras.utils.errors import RunError
+from gps_keras.utils.hyperparameters import format_method_args
+from tests.helpers import QUICK, patterned, write_classes
 from tests.runs.watching import at_step, weights
 
 # The small encoder and a head for four classes, in float32.
@@ -34,8 +35,8 @@ EXTRA_STATE = {
 def test_it_resumes_exactly_exports_continues_and_reports_its_state(
     method, photos, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(training, "write_run_report", lambda *_: None)
     settings = {"max_classes": 4, "buffer": 8, "batch_size": 4, "epochs": 2}
+    settings["method_args"] = format_method_args(QUICK.get(method, {}))
     config = RunConfig(str(photos), method=method, output_dir=str(tmp_path / "broken"), **settings)
     plan = make_plan(config)
     unbroken = training.build_learner(plan)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from gps_keras import InputError
-from gps_keras.errors import RunError
 from gps_keras.runs import folder, training
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
+from gps_keras.utils.errors import RunError
 from tests.helpers import patterned, use_small_encoders, write_classes
 from tests.runs.watching import at_step, weights
 
@@ -116,8 +116,8 @@ def test_a_memory_that_never_holds_a_mosaic_is_pointed_out(photos, tmp_path, cap
 
 def test_a_newer_run_folder_is_refused(finished, tmp_path):
     shutil.copytree(finished[1], tmp_path / "copy")
-    (tmp_path / "copy" / folder.RESULTS).write_text('{"format_version": 2}')
-    with pytest.raises(InputError, match="format version 2"):
+    (tmp_path / "copy" / folder.RESULTS).write_text('{"format_version": 99}')
+    with pytest.raises(InputError, match="format version 99"):
         folder.read_results(tmp_path / "copy")
 
 

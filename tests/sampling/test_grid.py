@@ -4,8 +4,8 @@ import tensorflow as tf
 from scipy import stats
 
 from gps_keras import InputError, grid_concat, upsample
-from gps_keras.draws import Draws
 from gps_keras.sampling.grid import grid_sample
+from gps_keras.utils.draws import Draws
 from tests.helpers import noise
 
 

@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 # By its path, because importing the package would load TensorFlow.
-tether = runpy.run_path(str(Path(__file__).parents[2] / "gps_keras/sweeps/tether.py"))
+watchdog = runpy.run_path(str(Path(__file__).parents[2] / "gps_keras/sweeps/watchdog.py"))
 flags = dict(flag.removeprefix("--").split("=", 1) for flag in sys.argv[1:])
 folder = Path(flags["output_dir"])
 seed = flags.get("seed", "0")
@@ -24,7 +24,7 @@ def save_and_stop(number, frame):
     sys.exit(128 + number)
 
 
-with tether["tethered"]():
+with watchdog["watching_the_sweep"]():
     folder.mkdir(exist_ok=True)
     (folder / "run.json").touch()
     attempt = len(list(folder.glob("start*.json")))

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from gps_keras import main, sweep
+from gps_keras.learners.registry import METHODS
 from gps_keras.runs import run as run_module
 from gps_keras.runs.config import RunConfig
-from gps_keras.runs.methods import METHODS
 from gps_keras.sweeps import schedule
 from tests.helpers import write_classes
 

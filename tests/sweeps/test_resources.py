@@ -3,9 +3,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from gps_keras.errors import InputError
 from gps_keras.sweeps import resources
 from gps_keras.sweeps.resources import Resources, share_out
+from gps_keras.utils.errors import InputError
 
 THREADS, DEVICES = "TF_NUM_INTRAOP_THREADS", "CUDA_VISIBLE_DEVICES"
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 
-from gps_keras.data.images import is_image
-from gps_keras.data.messages import some
+from gps_keras.data.cache.splitting import refuse_test_only
+from gps_keras.data.io.images import is_image
+from gps_keras.data.io.messages import some
+from gps_keras.data.io.tree import File, Folder
 from gps_keras.data.source import ClassFilter, Sample, Source
-from gps_keras.data.splitting import refuse_test_only
-from gps_keras.data.tree import File, Folder
-from gps_keras.errors import InputError
-from gps_keras.text import counted
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import counted
 
 # A large split is sometimes cut into parts: train.X1, train.X2 and so on.
 TRAIN = r"train(ing)?(\.x\d*)?"

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
+from gps_keras.data.io.tree import Folder
 from gps_keras.data.readers import class_folders
 from gps_keras.data.source import Benchmark, ClassFilter, Source
-from gps_keras.data.tree import Folder
 
 # The number of training images depends on the class list.
 BENCHMARK = Benchmark(

@@ -12,13 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from gps_keras.data import locations
-from gps_keras.data.cache import locked
-from gps_keras.data.download import is_reachable
-from gps_keras.data.messages import reason, say
+from gps_keras.data.io.download import is_reachable
+from gps_keras.data.io.messages import locked, reason, say
+from gps_keras.data.io.tree import DiskFolder, normalised
 from gps_keras.data.readers import imagenet100
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
-from gps_keras.data.tree import DiskFolder, normalised
-from gps_keras.errors import InputError
+from gps_keras.utils.errors import InputError
 
 _SUBFOLDER = "tensorflow_datasets"
 

@@ -1,0 +1,70 @@
+"""Averaged Gradient Episodic Memory (Chaudhry et al., 2019)."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from gps_keras.baselines.common import HeadLearner, from_recipe
+from gps_keras.learners.registry import Method, Recipe, register_method
+from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.classifiers import Readout
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.tensors import Batch, Gradient
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class AGEM(HeadLearner):
+    """Follows the stream's gradient, less any part of it that would raise the replay loss.
+
+    As in the reference, that starts with the second task, and the memory is a plain reservoir.
+
+    Args:
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
+
+    Example:
+        >>> learner = AGEM(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)
+    """
+
+    def __init__(
+        self,
+        encoder: keras.Layer | None = None,
+        *,
+        memory: ReservoirBuffer,
+        max_classes: int,
+        replay_batch_size: int = 10,
+        readout: Readout | None = None,
+        class_names: Iterable[str] = (),
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
+        super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
+        self.tasks_done = self.add_counter("tasks_done")
+
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        gradient = self.differentiate(lambda: self.objective(stream))
+
+        def projected() -> Gradient:
+            return project(gradient, self.replay_gradient(self.replay(draws)))
+
+        self.descend(tf.cond(self.tasks_done.value > 0, projected, lambda: gradient))
+
+    def end_task(self) -> None:
+        super().end_task()
+        self.tasks_done.assign_add(1)
+
+
+def project(gradient: Gradient, constraint: Gradient) -> Gradient:
+    """The nearest gradient that does not point against `constraint`."""
+    conflict = tf.minimum(gradient.dot(constraint), 0)
+    correction = constraint.scaled(-tf.math.divide_no_nan(conflict, constraint.dot(constraint)))
+    return gradient.plus(correction)._replace(loss=gradient.loss)
+
+
+def build(recipe: Recipe) -> HeadLearner:
+    return from_recipe(AGEM, recipe)
+
+
+register_method("agem", Method(build, replay_batch_size=10, shrinks=False))

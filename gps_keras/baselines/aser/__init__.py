@@ -1,0 +1,23 @@
+"""Adversarial Shapley value Experience Replay, and its buffer under SCR."""
+
+from gps_keras.baselines.aser.buffer import ASERBuffer
+from gps_keras.baselines.aser.learner import ASER
+from gps_keras.baselines.common import HeadLearner, from_recipe
+from gps_keras.learners.registry import Method, Recipe, register_method
+from gps_keras.learners.scr import SCR
+
+
+def build(recipe: Recipe) -> HeadLearner:
+    return from_recipe(ASER, recipe, memory=_memory(recipe))
+
+
+def build_scr(recipe: Recipe) -> SCR:
+    return SCR(memory=_memory(recipe), replay_batch_size=recipe.replay_batch_size, seed=recipe.seed)
+
+
+def _memory(recipe: Recipe) -> ASERBuffer:
+    return ASERBuffer(recipe.buffer, recipe.image_shape, recipe.factor, max_classes=recipe.classes)
+
+
+register_method("aser", Method(build, replay_batch_size=10, shrinks=False))
+register_method("scr+aser", Method(build_scr, replay_batch_size=100, shrinks=False))

@@ -1,0 +1,147 @@
+"""What the baselines that train a softmax or cosine head share, so that none needs another."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.learners.learner import Learner
+from gps_keras.learners.registry import Recipe
+from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.memory.retrieval import best_rows
+from gps_keras.networks.classifiers import NEVER, Readout
+from gps_keras.networks.heads import dense, embedding, unit_length
+from gps_keras.networks.losses import cross_entropy
+from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.tensors import Batch, Gradient
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class HeadReadout(Readout):
+    """A copy of the head that the learner trains. With `cosine`, a score is a cosine."""
+
+    def __init__(self, cosine: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.cosine = cosine
+
+    def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
+        vectors = embedding(outputs[-1])
+        return unit_length(vectors) if self.cosine else vectors
+
+    def adopt(self, kernel: np.ndarray, bias: np.ndarray, seen: int, classes: int) -> None:
+        """Takes the head's first `seen` columns. The others, up to `classes`, never win."""
+        kernel = kernel[:, :seen]
+        if self.cosine:
+            kernel = kernel / np.maximum(np.linalg.norm(kernel, axis=0), 1e-12)
+        self.kernel.assign(np.pad(kernel, [(0, 0), (0, classes - seen)]))
+        self.bias.assign(np.pad(bias[:seen], (0, classes - seen), constant_values=NEVER))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "cosine": self.cosine}
+
+
+class HeadLearner(Learner):
+    """An encoder and one dense layer, which has an output for every class from the start.
+
+    As in the references, the loss covers the outputs of classes still to come. Unlike most of
+    them, predictions leave those out, which cannot change the accuracy at the end.
+    The arguments are described in `ER`.
+    """
+
+    cosine = False
+    _memory_type: type = ReservoirBuffer
+
+    def __init__(
+        self,
+        encoder: keras.Layer | None = None,
+        *,
+        memory: ReservoirBuffer,
+        max_classes: int,
+        replay_batch_size: int = 10,
+        readout: Readout | None = None,
+        class_names: Iterable[str] = (),
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(memory, self._memory_type):
+            raise InputError(
+                f"{type(self).__name__} needs a memory of type {self._memory_type.__name__}."
+            )
+        kwargs.update(replay_batch_size=replay_batch_size, class_names=class_names, seed=seed)
+        super().__init__(encoder, memory, readout or HeadReadout(self.cosine), **kwargs)
+        outputs = require_count("max_classes", max_classes)
+        if memory.max_classes not in (None, outputs):
+            raise InputError(f"The memory has max_classes={memory.max_classes}, not {outputs}.")
+        generator = np.random.default_rng([seed, 1])
+        self.head = dense(self.feature_size, outputs, generator, use_bias=not self.cosine)
+
+    @property
+    def max_classes(self) -> int:
+        return self.head.units
+
+    def features(self, batch: Batch) -> tf.Tensor:
+        """The head's inputs, from one training-mode pass."""
+        return embedding(self.encode(batch)[-1])
+
+    def logits(self, batch: Batch) -> tf.Tensor:
+        """The head's outputs, from one training-mode pass."""
+        return self.head(self.features(batch))
+
+    def objective(self, batch: Batch) -> tf.Tensor:
+        """The loss on one batch: the mean cross-entropy, unless a subclass says otherwise."""
+        return cross_entropy(self.logits(batch), batch.labels, batch.real_rows())
+
+    def replay_gradient(self, replay: Batch) -> Gradient:
+        """The gradient of `objective`, or zeros if there is nothing to replay."""
+        return self.if_any(replay, lambda: self.differentiate(lambda: self.objective(replay)))
+
+    def if_any(self, replay: Batch, gradient: Callable[[], Gradient]) -> Gradient:
+        """`gradient()` if `replay` has a real row, and otherwise zeros."""
+        weights = self.trainable_variables
+        return tf.cond(
+            replay.has_rows(),
+            gradient,
+            lambda: Gradient(tf.zeros([]), [tf.zeros(weight.shape) for weight in weights]),
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "max_classes": self.max_classes}
+
+    def _fit_readout(self, classes: int) -> None:
+        if not isinstance(self.readout, HeadReadout):
+            return super()._fit_readout(classes)
+        bias = np.zeros(self.max_classes, np.float32) if self.cosine else self.head.bias.numpy()
+        seen = int(self.memory.class_count.numpy())
+        return self.readout.adopt(self.head.kernel.numpy(), bias, seen, classes)
+
+
+def from_recipe(
+    kind: type[HeadLearner], recipe: Recipe, memory: ReservoirBuffer | None = None, **settings: Any
+) -> HeadLearner:
+    """Builds a `kind` for a run, by default on a plain reservoir."""
+    memory = memory or ReservoirBuffer(recipe.buffer, recipe.image_shape, recipe.factor)
+    if memory.slots:
+        settings["replay_batch_size"] = recipe.replay_batch_size
+    return kind(memory=memory, max_classes=recipe.classes, seed=recipe.seed, **settings)
+
+
+class InterferenceLearner(HeadLearner):
+    """Replays the best of a random draw of `candidates`."""
+
+    candidates: int
+
+    def rise(self, measure: Callable[[], tf.Tensor], gradient: Gradient) -> tf.Tensor:
+        """How much a trial step along `gradient` would add to `measure()`."""
+        before = measure()
+        pairs = zip(self.trainable_variables, gradient.values, strict=True)
+        with self.as_if([w.value - self.optimizer.learning_rate * g for w, g in pairs]):
+            return measure() - before
+
+    def choose(self, scores: tf.Tensor, pool: Batch) -> tuple[tf.Tensor, tf.Tensor | None]:
+        """The rows of `pool` to replay, and their mask."""
+        return best_rows(scores, pool.real_rows(), self.replay_batch_size, self.padded)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "candidates": self.candidates}

@@ -1,0 +1,38 @@
+"""Learning with no defence against forgetting."""
+
+import keras
+
+from gps_keras.baselines.common import HeadLearner, from_recipe
+from gps_keras.learners.registry import Method, Recipe, register_method
+from gps_keras.memory.reservoir import NoMemory
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.tensors import Batch
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class FineTune(HeadLearner):
+    """Descends the cross-entropy of the stream batch alone.
+
+    Task by task it is the lower bound, `finetune`. On all tasks pooled, for many epochs, it is the
+    upper bound, `iid`, where a batch may span two epochs, so only the run's last short batch is
+    dropped, not each epoch's.
+
+    Args:
+        encoder, memory, max_classes, readout, class_names, seed: As in `ER`.
+
+    Example:
+        >>> learner = FineTune(memory=NoMemory((32, 32, 3)), max_classes=10)
+    """
+
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        self.descend(self.differentiate(lambda: self.objective(stream)))
+
+
+def build(recipe: Recipe) -> HeadLearner:
+    return from_recipe(FineTune, recipe, NoMemory(recipe.image_shape))
+
+
+register_method("finetune", Method(build, replay_batch_size=None, shrinks=False))
+register_method(
+    "iid", Method(build, replay_batch_size=None, shrinks=False, batch_size=128, epochs=50)
+)

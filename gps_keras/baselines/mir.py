@@ -1,0 +1,66 @@
+"""Maximally Interfered Retrieval (Aljundi et al., 2019)."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import keras
+
+from gps_keras.baselines.common import HeadLearner, InterferenceLearner, from_recipe
+from gps_keras.learners.registry import Method, Recipe, register_method
+from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.classifiers import Readout
+from gps_keras.networks.losses import row_cross_entropy
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import require_count
+from gps_keras.utils.tensors import Batch, Gradient
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class MIR(InterferenceLearner):
+    """ER that replays the candidates whose loss a step on the stream alone would raise most.
+
+    That trial step is plain SGD at the optimiser's rate, whatever the optimiser. The defaults are
+    the reference's 10 of 50: the GPS paper's 100 would leave nothing to choose.
+
+    Args:
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
+        candidates: The size of the random draw that replay is chosen from.
+
+    Example:
+        >>> learner = MIR(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)
+    """
+
+    def __init__(
+        self,
+        encoder: keras.Layer | None = None,
+        *,
+        memory: ReservoirBuffer,
+        max_classes: int,
+        replay_batch_size: int = 10,
+        candidates: int = 50,
+        readout: Readout | None = None,
+        class_names: Iterable[str] = (),
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
+        super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
+        self.candidates = require_count("candidates", candidates)
+
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        gradient = self.differentiate(lambda: self.objective(stream))
+        pool = self.memory.sample(self.candidates, draws, self.padded)
+
+        def replay() -> Gradient:
+            harm = self.rise(lambda: row_cross_entropy(self.logits(pool), pool.labels), gradient)
+            chosen = pool.take(*self.choose(harm, pool))
+            return self.differentiate(lambda: self.objective(chosen))
+
+        self.descend(gradient.plus(self.if_any(pool, replay)))
+
+
+def build(recipe: Recipe) -> HeadLearner:
+    return from_recipe(MIR, recipe, candidates=recipe.candidates)
+
+
+register_method("mir", Method(build, replay_batch_size=10, shrinks=False, selects=True))

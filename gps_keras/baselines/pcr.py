@@ -1,0 +1,85 @@
+"""Proxy-based Contrastive Replay (Lin et al., 2023)."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from gps_keras.baselines.common import HeadLearner, from_recipe
+from gps_keras.learners.registry import Method, Recipe, register_method
+from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.augmentation import Augmentation
+from gps_keras.networks.classifiers import Readout
+from gps_keras.networks.losses import cosine_cross_entropy
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import require_number
+from gps_keras.utils.tensors import Batch
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class PCR(HeadLearner):
+    """Contrasts each image with the class proxies of the batch's rows, and predicts by cosine.
+
+    The stream and the replay batch each get one pass, beside their augmented copies. As in the
+    reference, nothing is learnt while there is nothing to replay.
+
+    Departures from the reference:
+    - The proxies are as wide as the features. Its fixed 160 cannot run at 84 px.
+    - Augmentation works on floats, with SCR's crops and one order of colour steps a batch, so that
+      it compiles. The reference takes each image through torchvision in 8 bits.
+    - A step with nothing to replay leaves the normalisation averages alone too.
+
+    Args:
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
+        temperature: Of the loss, as in the reference.
+
+    Example:
+        >>> learner = PCR(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)
+    """
+
+    hyperparameters = ("temperature",)
+
+    cosine = True
+
+    def __init__(
+        self,
+        encoder: keras.Layer | None = None,
+        *,
+        memory: ReservoirBuffer,
+        max_classes: int,
+        replay_batch_size: int = 10,
+        temperature: float = 0.09,
+        readout: Readout | None = None,
+        class_names: Iterable[str] = (),
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
+        super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
+        self.temperature = require_number("temperature", temperature, 1e-6)
+        self.augment = Augmentation(blends=True)
+
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        replay = self.replay(draws)
+
+        def update() -> None:
+            pairs = [self.augment.with_views(batch, draws) for batch in (stream, replay)]
+            self.descend(self.differentiate(lambda: self.contrast(*pairs)))
+
+        tf.cond(replay.has_rows(), update, lambda: None)
+
+    def contrast(self, stream: Batch, replay: Batch) -> tf.Tensor:
+        features = tf.concat([self.features(stream), self.features(replay)], 0)
+        rows, proxies = stream.join(replay), tf.transpose(self.head.kernel)
+        return cosine_cross_entropy(
+            features, proxies, rows.labels, rows.real_rows(), self.temperature, once_a_class=False
+        )
+
+
+def build(recipe: Recipe) -> HeadLearner:
+    return from_recipe(PCR, recipe)
+
+
+register_method("pcr", Method(build, replay_batch_size=10, shrinks=False))
+register_method("pcr+gps", Method(build, replay_batch_size=10))

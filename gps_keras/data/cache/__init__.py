@@ -1,0 +1,1 @@
+"""Decoding a source once, into rows of pixels on disk."""

@@ -1,0 +1,170 @@
+"""Turns a source into ordered rows of pixels, and refuses one that cannot be learnt from."""
+
+import collections
+import dataclasses
+import hashlib
+import json
+import shutil
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+
+from gps_keras.data.cache import decoding
+from gps_keras.data.cache.splitting import arrange
+from gps_keras.data.io.messages import some
+from gps_keras.data.source import ClassFilter, Sample, Source
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import counted
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asked for. `where` identifies the data, in messages too."""
+
+    name: str
+    where: str
+    image_size: int | None
+    classes: ClassFilter
+    skip_unreadable: bool
+    min_classes: int
+
+    def wants(self, class_name: str) -> bool:
+        return self.classes is None or class_name in self.classes
+
+
+@dataclasses.dataclass(frozen=True)
+class Index:
+    """Describes a file of pixels. Its rows are the training images by class, then the test ones."""
+
+    name: str
+    class_names: list[str]
+    train_counts: list[int]
+    test_counts: list[int]
+    image_size: int
+    resized_by_guess: bool
+    fingerprint: str
+    paper_tasks: int | None
+    notes: list[str]
+    unreadable: list[str]
+
+
+def build(source: Source, request: Request, pixels: Path) -> Index:
+    """Writes the file `pixels` and returns its index."""
+    if source.class_names is not None:
+        _check_classes(source.class_names, request)
+    decoded, size, guessed = _decode(source, request, pixels)
+    try:
+        found = {row.class_name for row in decoded.rows}
+        if lost := set(filter(request.wants, source.class_names or ())) - found:
+            raise InputError(
+                f"The class {some(lost)} has no readable images. Replace them or remove the class."
+            )
+        _check_classes(found, request)
+        names, order, train_count, split_notes = arrange(decoded.rows, source.test_share)
+    except InputError:
+        # Unreadable files are the likelier cause.
+        refuse_unreadable(decoded.unreadable, request)
+        raise
+    _reorder(pixels, order, row_bytes=size * size * 3)
+
+    train_counts, test_counts = (
+        _counts([decoded.rows[row].class_name for row in part], names)
+        for part in (order[:train_count], order[train_count:])
+    )
+    content = hashlib.sha256(json.dumps([names, train_counts, test_counts, size]).encode())
+    with pixels.open("rb") as file:
+        fingerprint = hashlib.file_digest(file, lambda: content).hexdigest()
+
+    known = source.benchmark
+    complete = known and known.is_complete(len(names), train_count, sum(test_counts))
+    return Index(
+        name=known.name if known else request.name,
+        class_names=names,
+        train_counts=train_counts,
+        test_counts=test_counts,
+        image_size=size,
+        resized_by_guess=guessed,
+        fingerprint=fingerprint,
+        paper_tasks=known.tasks if known and complete else None,
+        notes=[*source.notes, *split_notes],
+        unreadable=sorted(decoded.unreadable),
+    )
+
+
+def refuse_unreadable(unreadable: Sequence[str], request: Request) -> None:
+    if unreadable and not request.skip_unreadable:
+        raise InputError(
+            f"Cannot read {counted(len(unreadable), 'image')}. Replace or remove these, or pass "
+            "--skip_unreadable:" + "".join(f"\n  {line}" for line in sorted(unreadable))
+        )
+
+
+def refuse_too_few(names: Collection[str], request: Request) -> None:
+    if len(names) < max(1, request.min_classes):
+        found = f"only {counted(len(names), 'class')} ({some(names)})" if names else "no images"
+        remedy = "Name more in --class_list" if request.classes else "Add a folder for each class"
+        raise InputError(
+            f"{request.where} gives {found}, but at least "
+            f"{counted(request.min_classes, 'class')} must be there. {remedy}."
+        )
+
+
+def _check_classes(names: Collection[str], request: Request) -> None:
+    if request.classes and (absent := request.classes.difference(names)):
+        raise InputError(
+            f"--class_list names {some(absent)}, which {request.where} does not have. "
+            "Correct the list: one class name a line."
+        )
+    refuse_too_few(request.classes or names, request)
+
+
+def _decode(source: Source, request: Request, pixels: Path) -> tuple[decoding.Decoded, int, bool]:
+    """Returns the pass, the image size, and whether that size was this package's own choice."""
+    count = source.count
+    if request.classes and request.classes != set(source.class_names or ()):
+        count = None
+
+    def samples() -> Iterator[Sample]:
+        return (sample for sample in source.samples() if request.wants(sample.class_name))
+
+    def run(size: int) -> decoding.Decoded:
+        needed, free = (count or 0) * size * size * 3, shutil.disk_usage(pixels.parent).free
+        if needed > free:
+            raise OSError(f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free")
+        title = f"Decoding {request.name} at {size} px into the cache"
+        return decoding.decode_all(samples(), size, pixels, title, count)
+
+    if size := request.image_size or (source.benchmark and source.benchmark.image_size):
+        return run(size), size, False
+    # A guess is nearly always right, and saves reading every file twice.
+    guess = decoding.guess_size(samples())
+    decoded = run(guess)
+    size = decoding.choose_size(decoded.shapes)
+    if size != guess:
+        decoded = run(size)
+    return decoded, size, set(decoded.shapes) != {(size, size)}
+
+
+def _counts(labels: list[str], names: list[str]) -> list[int]:
+    counter = collections.Counter(labels)
+    return [counter[name] for name in names]
+
+
+def _reorder(pixels: Path, order: list[int], row_bytes: int) -> None:
+    """Moves row `order[i]` to place i, cycle by cycle, so that no second copy is needed."""
+    placed = bytearray(len(order))
+    with pixels.open("rb+") as file:
+
+        def read(row: int) -> bytes:
+            file.seek(row * row_bytes)
+            return file.read(row_bytes)
+
+        for start in range(len(order)):
+            if placed[start]:
+                continue
+            first, place = read(start), start
+            while not placed[place]:
+                row = first if order[place] == start else read(order[place])
+                file.seek(place * row_bytes)
+                file.write(row)
+                placed[place] = True
+                place = order[place]

@@ -1,0 +1,117 @@
+"""One pass over a source: every image decoded, resized and appended to a file."""
+
+import collections
+import dataclasses
+import hashlib
+import itertools
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from gps_keras.data.io import images
+from gps_keras.data.io.archives import READ_ERRORS
+from gps_keras.data.io.messages import progress, reason
+from gps_keras.data.io.tree import File
+from gps_keras.data.source import Sample
+from gps_keras.utils.system import available_cores
+
+LARGEST_OWN_SIZE = 224
+# Below this much work, handing an image to a thread costs more than it saves.
+_THREAD_FROM_BYTES = 20_000
+_MAX_THREADS = 8
+
+
+class Row(NamedTuple):
+    """An image that was written. `digest` hashes its pixels before resizing."""
+
+    is_test: bool
+    class_name: str
+    digest: bytes
+
+
+@dataclasses.dataclass
+class Decoded:
+    """The outcome of a pass. `shapes` counts the images of each (width, height) as stored."""
+
+    rows: list[Row] = dataclasses.field(default_factory=list)
+    shapes: collections.Counter[tuple[int, int]] = dataclasses.field(
+        default_factory=collections.Counter
+    )
+    unreadable: list[str] = dataclasses.field(default_factory=list)
+
+
+class _Picture(NamedTuple):
+    pixels: bytes
+    digest: bytes
+    shape: tuple[int, int]
+
+
+def decode_all(
+    samples: Iterable[Sample], size: int, target: Path, title: str, count: int | None
+) -> Decoded:
+    """Writes the readable samples to `target` as raw RGB rows, holding only a few in memory."""
+    decoded = Decoded()
+    with target.open("wb") as file, progress(title, count, " images") as advance:
+        for sample, outcome in _outcomes(samples, size):
+            if isinstance(outcome, str):
+                origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
+                decoded.unreadable.append(f"{origin}: {outcome}")
+            else:
+                file.write(outcome.pixels)
+                decoded.rows.append(Row(sample.is_test, sample.class_name, outcome.digest))
+                decoded.shapes[outcome.shape] += 1
+            advance(1)
+    return decoded
+
+
+def guess_size(samples: Iterable[Sample]) -> int:
+    """What `choose_size` says of the first few samples."""
+    first = [outcome for _, outcome in _outcomes(itertools.islice(samples, 8), size=1)]
+    return choose_size(collections.Counter(x.shape for x in first if not isinstance(x, str)))
+
+
+def choose_size(shapes: collections.Counter[tuple[int, int]]) -> int:
+    """The images' own size if they are equal, square and small; else one that a CPU can train."""
+    if len(shapes) == 1:
+        [(width, height)] = shapes
+        if width == height <= LARGEST_OWN_SIZE:
+            return width
+    small = sum(count for shape, count in shapes.items() if min(shape) < 64)
+    return 32 if 2 * small > shapes.total() else 64
+
+
+def _outcomes(samples: Iterable[Sample], size: int) -> Iterator[tuple[Sample, _Picture | str]]:
+    """Pairs each sample with its picture or the reason for having none, in no fixed order."""
+    threads = min(_MAX_THREADS, available_cores())
+    waiting: collections.deque[tuple[Sample, Future[_Picture | str]]] = collections.deque()
+    with images.pillow_silenced(), ThreadPoolExecutor(threads) as pool:
+        for sample in samples:
+            try:
+                # Read here, not in a thread, so that an archive is read front to back.
+                data = sample.picture.read() if isinstance(sample.picture, File) else sample.picture
+            except READ_ERRORS as error:
+                yield sample, reason(error)
+                continue
+            if isinstance(data, np.ndarray) or len(data) < _THREAD_FROM_BYTES:
+                yield sample, _decode(data, size)
+                continue
+            waiting.append((sample, pool.submit(_decode, data, size)))
+            if len(waiting) > 2 * threads:
+                oldest, future = waiting.popleft()
+                yield oldest, future.result()
+        for sample, future in waiting:
+            yield sample, future.result()
+
+
+def _decode(data: bytes | np.ndarray, size: int) -> _Picture | str:
+    try:
+        image = images.decode(data) if isinstance(data, bytes) else Image.fromarray(data)
+    except images.UnreadableImageError as error:
+        return str(error)
+    digest = hashlib.sha256(repr(image.size).encode())
+    digest.update(image.tobytes())
+    return _Picture(images.resize(image, size).tobytes(), digest.digest()[:16], image.size)

@@ -1,0 +1,104 @@
+"""Decoded data sets on disk: a folder each, with raw pixels and an index."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from gps_keras.data.cache import building
+from gps_keras.data.cache.building import Index, Request
+from gps_keras.data.io.messages import locked, reason, some
+from gps_keras.data.source import ImageSet, Source, Split
+from gps_keras.utils import atomic
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import counted
+
+# Raise this whenever the same input would give other files: layout, decoding, order or split.
+FORMAT_VERSION = 1
+FOLDER_NAME = ".gps_keras_cache"
+_PIXELS = "pixels.u8"
+_INDEX = "index.json"
+
+
+def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source]) -> ImageSet:
+    """Opens the cache under `home`, building it from `source` unless it has this `stamp`."""
+    cache = home / FOLDER_NAME
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        # A repeated run spells out the size that the first one left open.
+        own_size = _entry(cache, dataclasses.replace(request, image_size=None))
+        if request.image_size and own_size.exists():
+            with locked(own_size):
+                index = _current_index(own_size, stamp, request)
+                if index and index.image_size == request.image_size:
+                    return _open(own_size, index, request)
+        entry = _entry(cache, request)
+        with locked(entry):
+            index = _current_index(entry, stamp, request) or _write(entry, stamp, request, source())
+            return _open(entry, index, request)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the cache in {cache}: {reason(error)}. "
+            "Make room, choose another --data_dir, or lower --image_size."
+        ) from error
+
+
+def _entry(cache: Path, request: Request) -> Path:
+    key = ascii((request.name, request.where, request.image_size, sorted(request.classes or ())))
+    return cache / f"{request.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
+
+
+def _current_index(entry: Path, stamp: str, request: Request) -> Index | None:
+    try:
+        stored = json.loads((entry / _INDEX).read_bytes())
+        if stored["format_version"] != FORMAT_VERSION or stored["stamp"] != stamp:
+            return None
+        index = Index(**stored["index"])
+        rows = sum(index.train_counts) + sum(index.test_counts)
+        whole = (entry / _PIXELS).stat().st_size == rows * index.image_size**2 * 3
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    # Files that failed get another try before a refusal: the fault may have been the disk's.
+    return index if whole and (request.skip_unreadable or not index.unreadable) else None
+
+
+def _write(entry: Path, stamp: str, request: Request, source: Source) -> Index:
+    with atomic.replacing(entry) as scratch:
+        scratch.mkdir()
+        index = building.build(source, request, scratch / _PIXELS)
+        stored = {
+            "format_version": FORMAT_VERSION,
+            "source": request.where,
+            "stamp": stamp,
+            "index": dataclasses.asdict(index),
+        }
+        (scratch / _INDEX).write_text(json.dumps(stored), encoding="utf-8")
+    return index
+
+
+def _open(entry: Path, index: Index, request: Request) -> ImageSet:
+    building.refuse_unreadable(index.unreadable, request)
+    building.refuse_too_few(index.class_names, request)
+    size = index.image_size
+    pixels = np.memmap(entry / _PIXELS, dtype=np.uint8, mode="r").reshape(-1, size, size, 3)
+    classes = np.arange(len(index.class_names), dtype=np.int64)
+    train_count = sum(index.train_counts)
+
+    notes = list(index.notes)
+    if index.unreadable:
+        skipped = counted(len(index.unreadable), "unreadable image")
+        notes.append(f"Skipped {skipped}: {some(index.unreadable, most=1)}.")
+    if index.resized_by_guess and request.image_size is None:
+        notes.append(f"Images are resized to {size} x {size}; --image_size chooses another size.")
+    return ImageSet(
+        name=index.name,
+        class_names=tuple(index.class_names),
+        train=Split(pixels[:train_count], np.repeat(classes, index.train_counts)),
+        test=Split(pixels[train_count:], np.repeat(classes, index.test_counts)),
+        fingerprint=index.fingerprint,
+        paper_tasks=index.paper_tasks,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,1 @@
+"""Files, archives, images, text and downloads, whichever data set they belong to."""

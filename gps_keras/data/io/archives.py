@@ -1,0 +1,158 @@
+"""Zip and tar archives as folders. Nothing is unpacked, so no entry can write anywhere."""
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from gps_keras.data.io.images import has_image_suffix
+from gps_keras.data.io.messages import reason
+from gps_keras.data.io.tree import DiskFile, File, Folder, is_junk
+from gps_keras.utils.errors import InputError
+
+SUFFIX = r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))"
+READ_ERRORS = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
+
+# An archive may hold the larger of these two.
+ALWAYS_ALLOWED_BYTES = 4 * 10**9
+MAX_EXPANSION = 200
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_ENCRYPTED_FLAG = 0x1
+_UTF8_FLAG = 0x800
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
+
+
+class _ZipMember(File):
+    __slots__ = ("_archive", "_info")
+
+    def __init__(self, path: str, archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> None:
+        super().__init__(path, info.header_offset)
+        self._archive = archive
+        self._info = info
+
+    def open(self) -> IO[bytes]:
+        return self._archive.open(self._info)
+
+    def size(self) -> int:
+        return self._info.file_size
+
+
+class _TarMember(File):
+    __slots__ = ("_head", "_member", "_tar")
+
+    def __init__(self, path: str, tar: tarfile.TarFile, member: tarfile.TarInfo) -> None:
+        super().__init__(path, member.offset)
+        self._tar = tar
+        self._member = member
+        # Taken in passing, since going back in a compressed tar means starting it again.
+        self._head = super().head() if member.isfile() and not has_image_suffix(path) else b""
+
+    def open(self) -> IO[bytes]:
+        with contextlib.suppress(KeyError, RecursionError):
+            if stream := self._tar.extractfile(self._member):
+                return stream
+        raise FileNotFoundError("a link to something that is not a file in the archive")
+
+    def size(self) -> int:
+        return self._member.size
+
+    def head(self) -> bytes:
+        return self._head
+
+
+@contextlib.contextmanager
+def open_archive(path: Path) -> Iterator[Folder]:
+    """Yields the top folder of a zip or tar file, whatever its extension."""
+    with contextlib.ExitStack() as stack:
+        try:
+            # Tar comes first because a tar that ends with a zip inside also passes for a zip.
+            if tarfile.is_tarfile(path):
+                members = _tar_members(path, stack)
+            elif zipfile.is_zipfile(path):
+                members = _zip_members(path, stack.enter_context(zipfile.ZipFile(path)))
+            else:
+                raise InputError(
+                    f"{path} is not a zip or tar archive, or is cut short. "
+                    "Fetch it again, or unpack it and give the folder."
+                )
+            root = _as_folder(path, members)
+        except (*READ_ERRORS, UnicodeDecodeError, NotImplementedError) as error:
+            raise InputError(
+                f"Cannot read the archive {path}: {reason(error)}. Fetch or pack it again."
+            ) from error
+        yield root
+
+
+def _zip_members(path: Path, archive: zipfile.ZipFile) -> Iterator[tuple[str, File | None]]:
+    for info in archive.infolist():
+        if info.flag_bits & _ENCRYPTED_FLAG or info.compress_type not in _ZIP_METHODS:
+            raise InputError(
+                f"{path} has a password or an unusual compression method. "
+                "Unpack it and give the folder."
+            )
+        name = info.filename
+        if not info.flag_bits & _UTF8_FLAG:
+            # macOS and Info-ZIP write UTF-8 without saying so.
+            with contextlib.suppress(UnicodeError):
+                name = name.encode("cp437").decode("utf-8")
+        name = name.replace("\\", "/")
+        yield name, None if name.endswith("/") else _ZipMember(f"{path}/{name}", archive, info)
+
+
+def _tar_members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str, File | None]]:
+    head = DiskFile(str(path)).head()
+    opener = next((x for mark, x in _DECOMPRESSORS.items() if head.startswith(mark)), open)
+    stream = stack.enter_context(opener(path, "rb"))
+    tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))  # noqa: SIM115
+    for member in tar:
+        if member.isdir():
+            yield member.name, None
+        elif member.isfile() or member.islnk() or member.issym():
+            yield member.name, _TarMember(f"{path}/{member.name}", tar, member)
+    # tarfile takes a cut or a damaged header for the end. The real end is padded with zeros, and
+    # reading them also makes the decompressor verify its checksum.
+    if set(stream.read(1 << 22)) != {0}:
+        raise tarfile.ReadError("it is cut short or damaged")
+
+
+def _as_folder(path: Path, members: Iterator[tuple[str, File | None]]) -> Folder:
+    root = Folder(str(path), path.name)
+    limit = max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * path.stat().st_size)
+    unpacked = 0
+    for name, file in members:
+        unpacked += file.size() if file else 0
+        if unpacked > limit:
+            raise InputError(
+                f"{path} unpacks to over {limit / 1e9:,.0f} GB, past the limit of {MAX_EXPANSION} "
+                "times its own size. If you trust it, unpack it and give the folder."
+            )
+        parts = [part for part in name.split("/") if part not in ("", ".")]
+        if ".." in parts:
+            raise InputError(
+                f"{path} has an entry that points outside it: {name}. "
+                "Pack it again from inside the data's folder."
+            )
+        if parts and not any(map(is_junk, parts)):
+            _add(root, parts, file)
+    return root
+
+
+def _add(folder: Folder, parts: list[str], file: File | None) -> None:
+    for part in parts[:-1] if file else parts:
+        child = folder.entries.get(part)
+        if not isinstance(child, Folder):
+            child = folder.entries[part] = Folder(f"{folder.path}/{part}", part)
+        folder = child
+    if file:
+        folder.entries[parts[-1]] = file

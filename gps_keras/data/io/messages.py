@@ -1,0 +1,63 @@
+"""Progress and waiting shown on stderr, and wording that several messages share."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import filelock
+from tqdm import tqdm
+
+
+def say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress(
+    title: str, total: int | None, unit: str, done: int = 0
+) -> Iterator[Callable[[int], object]]:
+    """Yields a function that advances a bar. Off a terminal there is one plain line instead."""
+    on_terminal = sys.stderr.isatty()
+    if not on_terminal:
+        say(f"{title}...")
+    with tqdm(
+        desc=title,
+        total=total,
+        initial=done,
+        unit=unit,
+        unit_scale=True,
+        leave=False,
+        disable=not on_terminal,
+    ) as bar:
+        yield bar.update
+
+
+def some(names: Iterable[str], most: int = 5) -> str:
+    """Quotes the first few names and counts the rest."""
+    ordered = sorted(names)
+    rest = f" and {len(ordered) - most:,} more" if len(ordered) > most else ""
+    quoted = ", ".join(f"'{name}'" for name in ordered[:most])
+    # A file name that is not valid UTF-8 could not be printed as it is.
+    return quoted.encode(errors="backslashreplace").decode() + rest
+
+
+def reason(error: BaseException) -> str:
+    """The gist of a library's error, on one short line."""
+    text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+    return text.splitlines()[0][:200].rstrip(".: ")
+
+
+@contextlib.contextmanager
+def locked(target: Path) -> Iterator[None]:
+    """Keeps other processes away from `target`, and says so when it has to wait for one."""
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"))
+    try:
+        lock.acquire(timeout=2)
+    except filelock.Timeout:
+        say(f"Waiting for another process that is preparing {target}...")
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

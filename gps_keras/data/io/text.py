@@ -1,0 +1,83 @@
+"""The small text files that come with data sets: class lists and label tables."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+
+from gps_keras.data.io.archives import READ_ERRORS
+from gps_keras.data.io.images import has_image_suffix
+from gps_keras.data.io.messages import reason
+from gps_keras.data.io.tree import File, normalised
+from gps_keras.utils.errors import InputError
+
+WNID = r"n\d{8}"
+_MAX_BYTES = 10**8
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKED_ENCODINGS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+
+
+def read_lines(file: File) -> Iterator[tuple[int, str]]:
+    """The numbered lines that are neither blank nor `#` comments, trimmed."""
+    try:
+        data = file.read(_MAX_BYTES)
+    except READ_ERRORS as error:
+        raise InputError(f"Cannot read {file.path}: {reason(error)}. Check the file.") from error
+    marked = (name for name, marks in _MARKED_ENCODINGS.items() if data.startswith(marks))
+    text = data.decode(next(marked, "utf-8"), errors="replace").removesuffix("\x1a")
+    for number, line in enumerate(text.splitlines(), start=1):
+        if "\ufffd" in line or "\0" in line:
+            raise InputError(f"{file.path}, line {number}, is not UTF-8 text. Save it as UTF-8.")
+        line = normalised(line.replace("\ufeff", "").replace("\u200b", "")).strip()
+        if line and not line.startswith("#"):
+            yield number, line
+
+
+def read_names(file: File) -> frozenset[str]:
+    """A list of class names, one a line. Words after a WordNet id are its description."""
+    names = set()
+    for _, line in read_lines(file):
+        if re.match(rf"\W*{WNID}\b(?![-.])", line):
+            names.update(re.findall(WNID, line))
+        else:
+            names.add(re.sub(r'^"(.*)"$', r"\1", line))
+    if not names:
+        raise InputError(f"{file.path} names no classes. Write one class name a line.")
+    return frozenset(names)
+
+
+def read_labels(file: File) -> dict[str, str]:
+    """Maps file names to classes, from a table whose first two columns hold them.
+
+    Lines before the first that names an image, such as a header, are passed over.
+    """
+    labels: dict[str, str] = {}
+    for number, line in read_lines(file):
+        delimiter = next((mark for mark in "\t,;|" if mark in line), " ")
+        try:
+            [row] = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        except csv.Error:
+            row = [line]
+        name, label = [*(cell.strip() for cell in row), ""][:2]
+        if has_image_suffix(label) and not has_image_suffix(name):
+            name, label = label, name
+        if not (name or label) or not (labels or has_image_suffix(name)):
+            continue
+        if not (label and has_image_suffix(name)):
+            raise InputError(
+                f"{file.path}, line {number}: expected an image's file name and then its class, "
+                f"found '{line[:60]}'. Correct or remove the line."
+            )
+        if labels.setdefault(name, label) != label:
+            raise InputError(
+                f"{file.path}, line {number}: {name} already has the class '{labels[name]}'. "
+                "Keep one of the two lines."
+            )
+    if not labels:
+        raise InputError(
+            f"{file.path} labels no images. Each line needs an image's file name, then its class."
+        )
+    return labels

@@ -1,0 +1,1 @@
+"""The forms in which a replay buffer stores images."""

@@ -1,0 +1,112 @@
+"""Classifiers on an encoder's features that are applied as one matrix product."""
+
+import abc
+from collections.abc import MutableMapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.networks.heads import embedding, quadrants, unit_length
+from gps_keras.utils.errors import require_number
+from gps_keras.utils.hyperparameters import hyperparameters_of
+
+NEVER = -1e9
+"""The score of a class that cannot be predicted. It is finite so that JSON can carry it."""
+
+
+class Readout(keras.layers.Layer, abc.ABC):
+    """Scores classes as `features(encoder outputs) @ kernel + bias`.
+
+    Attributes:
+        mirrors: Whether to use every image's mirror image too, in fitting and in scoring.
+    """
+
+    mirrors = False
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        # Keras weights have a fixed shape, and these grow with the classes.
+        self.kernel = tf.Variable(tf.zeros([0, 0]), trainable=False, shape=[None, None])
+        self.bias = tf.Variable(tf.zeros([0]), trainable=False, shape=[None])
+        self.built = True
+
+    @abc.abstractmethod
+    def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
+        """The vectors (N, d) that this read-out works on."""
+
+    def call(self, features: tf.Tensor) -> tf.Tensor:
+        return tf.matmul(features, self.kernel) + self.bias
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), **hyperparameters_of(self)}
+
+    def save_own_variables(self, store: MutableMapping[str, Any]) -> None:
+        store["kernel"], store["bias"] = self.kernel.numpy(), self.bias.numpy()
+
+    def load_own_variables(self, store: MutableMapping[str, Any]) -> None:
+        self.kernel.assign(np.asarray(store["kernel"]))
+        self.bias.assign(np.asarray(store["bias"]))
+
+
+class MemoryReadout(Readout):
+    """A read-out that is fitted on the features of the stored images."""
+
+    @abc.abstractmethod
+    def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The kernel (d, C) and bias (C,), from class means and each row's offset from its own."""
+
+    def fit(self, features: np.ndarray, labels: np.ndarray, classes: int) -> None:
+        """Fits scores for the labels below `classes`."""
+        present, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        means = np.zeros((len(present), features.shape[1]))
+        np.add.at(means, index, features)
+        means /= counts[:, None]
+        kernel = np.zeros((features.shape[1], classes), np.float32)
+        bias = np.full(classes, NEVER, np.float32)
+        kernel[:, present], bias[present] = self.solve(means, features - means[index])
+        self.kernel.assign(kernel)
+        self.bias.assign(bias)
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class NCMReadout(MemoryReadout):
+    """Nearest class mean: a score is the cosine to the class's mean unit-length feature."""
+
+    def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
+        return unit_length(embedding(outputs[-1]))
+
+    def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lengths = np.maximum(np.linalg.norm(means, axis=1), 1e-12)
+        return means.T / lengths, np.zeros(len(means))
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class LDAReadout(MemoryReadout):
+    """Linear discriminant analysis on all the encoder's outputs, with equal class priors.
+
+    Each output is pooled to 2x2 and scaled to unit length.
+
+    Args:
+        shrinkage: The multiple of the mean variance that is added to the shared covariance's
+            diagonal. The network has fitted the exemplars, so their covariance is too narrow.
+    """
+
+    hyperparameters = ("shrinkage",)
+    mirrors = True
+
+    def __init__(self, shrinkage: float = 3.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.shrinkage = require_number("shrinkage", shrinkage)
+
+    def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
+        return tf.concat([unit_length(quadrants(output)) for output in outputs], 1)
+
+    def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        covariance = residuals.T @ residuals / len(residuals)
+        ridge = max(self.shrinkage * covariance.diagonal().mean(), 1e-6)
+        # Centring shifts all of an image's scores alike, and keeps them small for float32.
+        centre = means.mean(0)
+        kernel = np.linalg.solve(covariance + ridge * np.eye(len(covariance)), (means - centre).T)
+        return kernel, -np.einsum("cd,dc->c", means + centre, kernel) / 2

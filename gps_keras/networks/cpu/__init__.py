@@ -1,0 +1,1 @@
+"""The ResNet's faster training pass for a CPU."""

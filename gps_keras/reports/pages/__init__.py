@@ -1,0 +1,1 @@
+"""What each page says, apart from its format."""

@@ -1,0 +1,137 @@
+"""Run folders as reports see them: a run's own report, and the report of many."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gps_keras.reports.page import Table
+from gps_keras.reports.plots.pictures import Pictures
+from gps_keras.reports.record import Record
+from gps_keras.runs import folder
+from gps_keras.runs.plan import Plan
+from gps_keras.utils.atomic import write_text
+from gps_keras.utils.errors import InputError
+
+REPORT = "report.html"
+PICTURES = "pictures.npz"
+
+_MOST_REASONS = 5
+
+
+def write_run_report(plan: Plan, learner: Any, results: dict[str, Any]) -> None:
+    """Writes the run's page, and the pictures that a report of many runs can show."""
+    # Reading runs must not wait for TensorFlow or matplotlib.
+    from gps_keras.reports.pages.run_page import run_page
+    from gps_keras.reports.plots.capture import EXAMPLE_CLASSES, IMAGES_PER_EXAMPLE, capture
+    from gps_keras.reports.writers import as_html
+
+    stream = plan.tasks[0].train
+    examples = [
+        np.asarray(stream.images[stream.rows[stream.labels == label][:IMAGES_PER_EXAMPLE]])
+        for label in np.unique(stream.labels)[:EXAMPLE_CLASSES]
+    ]
+    pictures = capture(learner, examples)
+    pictures.save(plan.folder / PICTURES)
+    record = Record.of(results, place=plan.folder.name)
+    write_text(plan.folder / REPORT, as_html(run_page(record, pictures)))
+
+
+def report_runs(
+    roots: Sequence[Path],
+    output: Path,
+    *,
+    title: str,
+    with_pictures: bool,
+    publish_to: Path | None,
+) -> tuple[dict[str, Table], list[tuple[str, str]]]:
+    """Writes the report of all runs under `roots`. Returns its tables, and what it left out."""
+    found, problems = find_runs(roots)
+    if not found:
+        reasons = [f"{place}: {reason}" for place, reason in problems[:_MOST_REASONS]]
+        where = ", ".join(map(str, roots))
+        raise InputError("\n".join([f"There is no finished run in or under {where}.", *reasons]))
+    for flag, path in (("--output_dir", output), ("--publish_dir", publish_to)):
+        if path and any((path / name).exists() for name in (folder.RESULTS, folder.IDENTITY)):
+            raise InputError(f"{path} is a run's own folder. Choose another {flag}.")
+    from gps_keras.reports import groups, tables
+    from gps_keras.reports.output import check_folder, places_to_publish, require_room, write_report
+    from gps_keras.reports.pages import summary_page
+
+    check_folder(output)
+    runs, duplicates = groups.distinct(found)
+    copies = {}
+    if publish_to:
+        require_room(publish_to, "--publish_dir")
+        published = find_runs([publish_to])[0] if publish_to.exists() else []
+        copies = places_to_publish(runs, published, publish_to)
+
+    comparisons, pictures = groups.compare(runs), {}
+    for run in (run for each in comparisons for run in summary_page.pictured(each)):
+        try:
+            if with_pictures and run.pictures:
+                pictures[run] = Pictures.load(run.pictures, len(run.classes))
+        except InputError as error:
+            problems.append((f"{run.place}/{PICTURES}", f"{error} The run itself counts."))
+    problems += duplicates
+    page = summary_page.summary_page(comparisons, pictures, problems, title)
+    write_report(output, page, comparisons)
+    for place, run in copies.items():
+        place.mkdir(parents=True)
+        folder.write_json(place / folder.RESULTS, run.results)
+    return {each.title: tables.results_table(each) for each in comparisons}, problems
+
+
+def find_runs(roots: Sequence[Path]) -> tuple[list[Record], list[tuple[str, str]]]:
+    """The finished runs at or under `roots`, and (place, reason) for each that cannot be used."""
+    for root in roots:
+        if not root.is_dir() and not (root.is_file() and root.name == folder.RESULTS):
+            raise InputError(f"{root} is not a folder. Give run folders, or folders of them.")
+    runs, problems = [], []
+    visited: set[Path] = set()
+    tops = {(root if root.is_dir() else root.parent).resolve() for root in roots}
+    for top in sorted(tops):
+        for path in _folders(top, visited):
+            place = (_short_name(top, tops) / path.relative_to(top)).as_posix()
+            try:
+                if run := _read(path, place):
+                    runs.append(run)
+            except InputError as error:
+                problems.append((place, str(error).replace(f"{path}{os.sep}", "")))
+            except ValueError as error:
+                problems.append((place, f"{folder.RESULTS} is damaged: {error}."))
+            except OSError as error:
+                problems.append((place, f"It cannot be read: {error.strerror}."))
+    return runs, problems
+
+
+def _short_name(top: Path, tops: set[Path]) -> Path:
+    """No more of the path than tells it from the others: a page need not say where it was made."""
+    count = 1
+    while sum(other.parts[-count:] == top.parts[-count:] for other in tops) > 1:
+        count += 1
+    return Path(*top.parts[-count:])
+
+
+def _folders(top: Path, visited: set[Path]) -> Iterator[Path]:
+    """`top` and the folders under it, through links too, each once. Hidden ones are passed over."""
+    if top.resolve() in visited:
+        return
+    visited.add(top.resolve())
+    yield top
+    if os.access(top, os.R_OK | os.X_OK):
+        for entry in sorted(top.iterdir()):
+            if not entry.name.startswith(".") and entry.is_dir():
+                yield from _folders(entry, visited)
+
+
+def _read(path: Path, place: str) -> Record | None:
+    names = {entry.name for entry in path.iterdir()}
+    if folder.RESULTS in names:
+        pictures = path / PICTURES if PICTURES in names else None
+        return Record.of(folder.read_results(path), place=place, pictures=pictures)
+    if folder.IDENTITY in names:
+        raise InputError("The run has not finished.")
+    return None

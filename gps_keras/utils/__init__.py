@@ -1,0 +1,3 @@
+"""Small helpers for any folder."""
+
+VERSION = "0.1.0"

@@ -1,0 +1,43 @@
+"""Errors that a user can act on."""
+
+import math
+import numbers
+
+
+class InputError(ValueError):
+    """Bad data or settings. The message names the cause and the remedy.
+
+    Commands print it without a traceback and exit with status 2.
+    """
+
+
+class RunError(RuntimeError):
+    """A run stopped before its end. The message says why and what was kept."""
+
+    def __init__(self, message: str, status: int = 1) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> int:
+    """Returns `value` as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")
+    return int(value)
+
+
+def require_version(what: object, found: object, newest: int) -> None:
+    """Refuses stored data whose format this release does not know."""
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise InputError(
+            f"{what} has format version {found!r}, and this release reads up to {newest}. "
+            "Upgrade gps-keras."
+        )
+
+
+def require_number(name: str, value: float, low: float = 0, high: float = math.inf) -> float:
+    """Returns `value`, if it is finite and from `low` to `high`."""
+    if not (math.isfinite(value) and low <= value <= high):
+        span = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{name} must be {span}, but is {value}.")
+    return value
