@@ -14,6 +14,7 @@ from gps_keras.commands.running import define_run_flags, require_only_flags, run
 from gps_keras.commands.startup import start_tensorflow
 from gps_keras.runs.config import RunConfig
 from gps_keras.sweeps.watchdog import watching_the_sweep
+from gps_keras.utils.errors import InputError
 
 
 def main(argv: Sequence[str]) -> int:
@@ -23,6 +24,8 @@ def main(argv: Sequence[str]) -> int:
     def body(arguments: list[str]) -> None:
         require_only_flags(arguments)
         config = RunConfig(**values.flag_values_dict())
+        if config.continue_from and not values["dataset"].present:
+            raise InputError("--continue_from needs --dataset, the images to go on learning from.")
         from gps_keras.reports.reporting import write_run_report
         from gps_keras.runs.run import run
 

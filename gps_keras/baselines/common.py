@@ -11,7 +11,7 @@ from gps_keras.learners.learner import Learner
 from gps_keras.learners.registry import Recipe
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.memory.retrieval import best_rows
-from gps_keras.networks.classifiers import NEVER, Readout
+from gps_keras.networks.classifiers import Readout
 from gps_keras.networks.heads import dense, embedding, unit_length
 from gps_keras.networks.losses import cross_entropy
 from gps_keras.utils.errors import InputError, require_count
@@ -30,16 +30,37 @@ class HeadReadout(Readout):
         vectors = embedding(outputs[-1])
         return unit_length(vectors) if self.cosine else vectors
 
-    def adopt(self, kernel: np.ndarray, bias: np.ndarray, seen: int, classes: int) -> None:
-        """Takes the head's first `seen` columns. The others, up to `classes`, never win."""
-        kernel = kernel[:, :seen]
+    def adopt(self, kernel: np.ndarray, bias: np.ndarray, seen: np.ndarray, classes: int) -> None:
+        """Takes the head's columns for the labels `seen`. Others, up to `classes`, never win."""
         if self.cosine:
             kernel = kernel / np.maximum(np.linalg.norm(kernel, axis=0), 1e-12)
-        self.kernel.assign(np.pad(kernel, [(0, 0), (0, classes - seen)]))
-        self.bias.assign(np.pad(bias[:seen], (0, classes - seen), constant_values=NEVER))
+        self.assign(kernel[:, seen], bias[seen], seen, classes)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "cosine": self.cosine}
+
+
+class SeenClasses(keras.layers.Layer):
+    """Which labels have come in the stream. A learner with no memory has no other record."""
+
+    def __init__(self, classes: int, count: Callable[[], int]) -> None:
+        super().__init__(name="seen_classes")
+        self._count = count
+        self.marks = self.add_weight(
+            name="marks", shape=(classes,), dtype="int64", initializer="zeros", trainable=False
+        )
+        self.built = True
+
+    def add(self, labels: tf.Tensor) -> None:
+        present = tf.reduce_max(tf.one_hot(labels, self.marks.shape[0], dtype=tf.int64), 0)
+        self.marks.assign(tf.maximum(self.marks.value, present))
+
+    def load_own_variables(self, store: Any) -> None:
+        if len(store.keys()):
+            super().load_own_variables(store)
+        else:
+            # Format 1 knew only the highest label. The memory, which holds it, loads first.
+            self.marks.assign((np.arange(self.marks.shape[0]) < self._count()).astype(np.int64))
 
 
 class HeadLearner(Learner):
@@ -76,6 +97,11 @@ class HeadLearner(Learner):
             raise InputError(f"The memory has max_classes={memory.max_classes}, not {outputs}.")
         generator = np.random.default_rng([seed, 1])
         self.head = dense(self.feature_size, outputs, generator, use_bias=not self.cosine)
+        self.seen_classes = SeenClasses(outputs, lambda: int(memory.class_count.numpy()))
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        self.seen_classes.add(tf.reshape(tf.cast(data[1], tf.int64), [-1]))
+        return super().train_step(data)
 
     @property
     def max_classes(self) -> int:
@@ -113,7 +139,8 @@ class HeadLearner(Learner):
         if not isinstance(self.readout, HeadReadout):
             return super()._fit_readout(classes)
         bias = np.zeros(self.max_classes, np.float32) if self.cosine else self.head.bias.numpy()
-        seen = int(self.memory.class_count.numpy())
+        stored = self.memory.labels.numpy()[: self.memory.exemplars]
+        seen = np.union1d(np.flatnonzero(self.seen_classes.marks.numpy()), stored)
         return self.readout.adopt(self.head.kernel.numpy(), bias, seen, classes)
 
 

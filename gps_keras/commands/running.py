@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from absl import flags
 
+from gps_keras.commands.flag_files import expand_flag_files
 from gps_keras.runs.config import RunConfig
 from gps_keras.utils.errors import InputError, RunError
 from gps_keras.utils.text import printable
@@ -50,28 +51,13 @@ def run_command(
 
 def _parse(argv: Sequence[str], values: flags.FlagValues) -> list[str]:
     try:
-        return values([argv[0], *_expand_flag_files(argv[1:], values)])[1:]
+        return values([argv[0], *expand_flag_files(argv[1:])])[1:]
     except flags.UnrecognizedFlagError as error:
         close = difflib.get_close_matches(error.flagname, list(values), n=1)
         remedy = f"Did you mean --{close[0]}?" if close else "See --help."
         raise InputError(f"There is no flag {'--' + error.flagname!r}. {remedy}") from None
     except flags.Error as error:
         raise InputError(f"{str(error).removeprefix('ERROR:: ')}. See --help.") from None
-
-
-def _expand_flag_files(arguments: Sequence[str], values: flags.FlagValues) -> list[str]:
-    try:
-        lines = values.read_flags_from_files(list(arguments))
-        if any("\0" in line for line in lines):
-            raise UnicodeError
-    except UnicodeError:
-        raise InputError("A --flagfile is not UTF-8 text. Save it as UTF-8.") from None
-    # absl leaves a byte-order mark in place, so that a first comment survives as an argument.
-    return [
-        line.lstrip("\ufeff")
-        for line in lines
-        if line != "\ufeff" and not line.startswith(("\ufeff#", "\ufeff//"))
-    ]
 
 
 def _help(usage: str, values: flags.FlagValues) -> str:

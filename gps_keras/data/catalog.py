@@ -14,10 +14,11 @@ from gps_keras.data.readers import (
     class_folders,
     demo,
     imagenet100,
+    layouts,
     mini_imagenet,
     tiny_imagenet,
 )
-from gps_keras.data.source import Benchmark, ClassFilter, Source
+from gps_keras.data.source import Benchmark, ClassFilter, Layout, Source
 from gps_keras.utils.system import absolute
 
 Reader = Callable[[Folder, ClassFilter], Source]
@@ -39,8 +40,8 @@ class NamedSet:
     benchmark: Benchmark
     patterns: tuple[str, ...]
     recognises: Callable[[Folder], bool] = lambda folder: False
-    read: Reader = class_folders.read
-    read_folders: Reader = class_folders.read
+    read: Reader = layouts.read
+    read_folders: Reader = layouts.read
     downloads: tuple[Download, ...] = ()
     tfds_name: str | None = None
     how_to_get: str = ""
@@ -109,14 +110,14 @@ _ALL = (
 NAMED_SETS = {named.benchmark.name: named for named in _ALL}
 
 
-def read_tree(root: Folder, named: NamedSet | None, wanted: ClassFilter) -> Source:
+def read_tree(root: Folder, named: NamedSet | None, wanted: ClassFilter, layout: Layout) -> Source:
     """Reads `root` as the named set, or else in whatever format it turns out to have."""
     for folder in root.unwrappings():
         for each in [named] if named else NAMED_SETS.values():
             if each.recognises(folder):
                 return dataclasses.replace(each.read(folder, wanted), benchmark=each.benchmark)
     if named is None:
-        return class_folders.read(root, wanted)
+        return layouts.read(root, wanted, layout)
     return dataclasses.replace(named.read_folders(root, wanted), benchmark=named.benchmark)
 
 
@@ -142,5 +143,5 @@ def may_need_tensorflow(dataset: str) -> bool:
 
 def short_name(name: str) -> str:
     """A file's or data set's name, fit to begin the name of a folder."""
-    stem = re.sub(f"{archives.SUFFIX}$", "", normalised(name), flags=re.IGNORECASE)
+    stem = re.sub(rf"({archives.SUFFIX}|\.[ct]sv)$", "", normalised(name), flags=re.IGNORECASE)
     return re.sub(r"[^\w-]+", "_", stem)[:40].strip("_") or "images"

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from pathlib import Path
 
 from gps_keras.data import catalog, locations
@@ -11,12 +12,13 @@ from gps_keras.data.catalog import NAMED_SETS, TFDS_PREFIX, NamedSet, resolved, 
 from gps_keras.data.io import archives
 from gps_keras.data.io.download import fetch
 from gps_keras.data.io.messages import reason
-from gps_keras.data.io.text import read_names
+from gps_keras.data.io.text import read_lines, read_names
 from gps_keras.data.io.tree import DiskFile, DiskFolder
-from gps_keras.data.readers import demo, tfds
-from gps_keras.data.source import ImageSet, Source, stamp_of
+from gps_keras.data.readers import demo, layouts, tfds
+from gps_keras.data.source import ImageSet, Layout, Source, stamp_of
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute
+from gps_keras.utils.text import some
 
 MAX_IMAGE_SIZE = 4096
 
@@ -29,17 +31,26 @@ def load_dataset(
     skip_unreadable: bool = False,
     class_list: Path | None = None,
     min_classes: int = 2,
+    class_folders: str | None = None,
+    label_column: str | None = None,
 ) -> ImageSet:
     """Finds or downloads a data set, decodes it unless it is cached, and maps it into memory.
 
     Args:
-        dataset: A name, `tfds:NAME`, or the path of a folder or archive. None is the demo.
+        dataset: A name, `tfds:NAME`, or the path of a folder, an archive or a table of labels.
+            None is the demo.
         data_dir: Where named sets are looked for, and where downloads and the cache go if it can
             be written. None is the user's cache folder.
         image_size: The side of the square that images are stretched to. None is the set's own.
         skip_unreadable: Leave out images that cannot be decoded, in place of refusing the set.
         class_list: A text file that names the classes to keep, one a line.
         min_classes: Refuse a set with fewer classes.
+        class_folders: Where folders are nested, whether the "top" or the "innermost" ones are the
+            classes. None is "top", unless those could be splits.
+        label_column: The heading or number of the column of a CSV or TSV file that has the classes.
+
+    Returns:
+        The images and labels of both splits, with notes on how they were read.
 
     Raises:
         InputError: With the cause and the remedy.
@@ -47,15 +58,24 @@ def load_dataset(
     if image_size is not None and not 1 <= image_size <= MAX_IMAGE_SIZE:
         raise InputError(f"--image_size must be from 1 to {MAX_IMAGE_SIZE}, not {image_size}.")
     dataset = demo.NAME if dataset is None else str(dataset)
-    classes = read_names(DiskFile(str(absolute(class_list)))) if class_list else None
-    request = Request(dataset, dataset, image_size, classes, skip_unreadable, min_classes)
+    if class_folders not in (None, "top", "innermost"):
+        raise InputError(f"--class_folders must be top or innermost, but is {class_folders!r}.")
+    listed = DiskFile(str(absolute(class_list))) if class_list else None
+    classes, layout = read_names(listed) if listed else None, Layout(class_folders, label_column)
+    request = Request(dataset, dataset, image_size, classes, skip_unreadable, min_classes, layout)
     try:
-        return _load(request, absolute(data_dir or locations.default_data_dir()))
+        found = _load(request, absolute(data_dir or locations.default_data_dir()))
     except OSError as error:
         raise InputError(
             f"Cannot reach {error.filename or dataset}: {reason(error)}. "
             "Check --dataset and --data_dir."
         ) from error
+    if unsure := [
+        x for _, x in (read_lines(listed, True) if listed else ()) if re.match(r"#\S", x)
+    ]:
+        note = f"Read as comments in the class list: {some(unsure)}. Put a class in double quotes."
+        return dataclasses.replace(found, notes=(*found.notes, note))
+    return found
 
 
 def _load(request: Request, data_dir: Path) -> ImageSet:
@@ -99,16 +119,23 @@ def _load_path(path: Path, named: NamedSet | None, request: Request, home: Path)
     path = path.resolve()
     request = dataclasses.replace(request, where=str(path))
     reader = named and named.benchmark.name
-    if path.is_dir():
-        source = catalog.read_tree(DiskFolder(path), named, request.classes)
-        stamp = stamp_of((file.path for file in source.files), reader, source.notes)
+    is_table = not named and re.fullmatch(r".*\.([ct]sv|txt)", path.name, re.IGNORECASE)
+    if path.is_dir() or is_table:
+        source = (
+            catalog.read_tree(DiskFolder(path), named, request.classes, request.layout)
+            if path.is_dir()
+            else layouts.read(
+                DiskFolder(path.parent), request.classes, request.layout, DiskFile(str(path))
+            )
+        )
+        stamp = stamp_of((file.path for file in source.files), reader, source.notes, source.splits)
         return cached(home, request, stamp, lambda: source)
     # An archive is opened only if the cache is stale: merely listing a compressed tar is slow.
     with contextlib.ExitStack() as stack:
 
         def read() -> Source:
             root = stack.enter_context(archives.open_archive(path))
-            return catalog.read_tree(root, named, request.classes)
+            return catalog.read_tree(root, named, request.classes, request.layout)
 
         return cached(home, request, stamp_of([str(path)], reader), read)
 

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,17 @@ from gps_keras.data.io.tree import File
 ClassFilter = frozenset[str] | None
 
 
+class Layout(NamedTuple):
+    """What the user said of a layout that could be read in two ways. See `load_dataset`."""
+
+    class_folders: str | None = None
+    label_column: str | None = None
+
+
 class Sample(NamedTuple):
     """One image: a file, encoded bytes, or uint8 pixels. `origin` names those that are no file."""
 
-    picture: File | bytes | np.ndarray
+    picture: Any
     class_name: str
     is_test: bool = False
     origin: str = ""
@@ -51,6 +58,7 @@ class Source:
         count: The number of samples, if known before reading them.
         class_names: The classes, if known before reading.
         test_share: The share to hold out of a class that has no test images.
+        splits: Where the splits and labels were found, in words.
     """
 
     samples: Callable[[], Iterable[Sample]]
@@ -60,6 +68,7 @@ class Source:
     test_share: float = 0.2
     benchmark: Benchmark | None = None
     notes: tuple[str, ...] = ()
+    splits: str = ""
 
     @classmethod
     def of_files(
@@ -67,7 +76,7 @@ class Source:
         samples: Iterable[Sample],
         indexes: Iterable[File] = (),
         notes: Iterable[str] = (),
-        benchmark: Benchmark | None = None,
+        splits: str = "",
     ) -> "Source":
         """A source of image files, with the `indexes` from which their labels came."""
         pairs = [(each.picture, each) for each in samples if isinstance(each.picture, File)]
@@ -78,7 +87,7 @@ class Source:
             files=[*indexes, *(file for file, _ in pairs)],
             count=len(ordered),
             class_names={sample.class_name for sample in ordered},
-            benchmark=benchmark,
+            splits=splits,
             notes=tuple(notes),
         )
 
@@ -120,6 +129,7 @@ class ImageSet:
         fingerprint: A hash of pixels, labels and class names, however they were stored.
         paper_tasks: The paper's number of tasks if this is one of its sets, complete.
         notes: What the user should know about how the set was read, a line each.
+        splits: Where its splits and labels were found, in words.
     """
 
     name: str
@@ -129,3 +139,4 @@ class ImageSet:
     fingerprint: str
     paper_tasks: int | None
     notes: tuple[str, ...]
+    splits: str = ""

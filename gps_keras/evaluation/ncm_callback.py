@@ -1,6 +1,8 @@
 """The Keras callback that tests a learner after each task."""
 
+import itertools
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -9,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from gps_keras.evaluation import metrics
+from gps_keras.learners import inputs
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.tensors import without_autotune
 
@@ -41,12 +44,33 @@ class NCMCallback(keras.callbacks.Callback):
             raise InputError("test_sets must be a list with one test set for each task.")
         self.test_sets = list(test_sets)
         self.accuracy_matrix = [list(row) for row in accuracy_matrix]
+        self._expects_first_task = accuracy_matrix == () and len(self.test_sets) > 1
+        self._tested: int | None = None
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._task = len(self.accuracy_matrix)
+        self._task, self._tested = len(self.accuracy_matrix), None
+        if self._expects_first_task and not self._task and self.model.memory.seen.numpy():
+            warnings.warn(
+                "This NCMCallback takes the task for the first, but the learner has had others. "
+                "Pass one callback to every fit, or give it the accuracy_matrix so far.",
+                stacklevel=1,
+            )
+        # A bad test set must not wait for the end of the task.
+        test_set = self.test_sets[min(self._task, len(self.test_sets) - 1)]
+        for images, labels, _ in map(inputs.unpack, itertools.islice(self._batches(test_set), 1)):
+            inputs.checked_images(images, self.model.memory.codec.image_shape, any_size=True)
+            inputs.checked_labels(labels, len(images))
+
+    def on_fit_end(self) -> None:
+        """Tests again if the weights were restored or averaged after the last epoch."""
+        if self._tested is not None:
+            self.model.update_readout()
+            if self._tested != self.model.readout.fitted_to:
+                self.on_epoch_end(0)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        self.model.update_readout()
+        self.model.make_predict_function()
+        self._tested = self.model.readout.fitted_to
         row = [
             self._accuracy(test_set) if task <= self._task else None
             for task, test_set in enumerate(self.test_sets)
@@ -61,18 +85,20 @@ class NCMCallback(keras.callbacks.Callback):
 
     def _accuracy(self, test_set: TestSet) -> float:
         correct = total = 0
-        for images, labels in self._batches(test_set):
-            guesses = self.model.predict_on_batch(images).argmax(1)
-            correct += int(np.sum(guesses == np.reshape(labels, len(guesses))))
-            total += len(guesses)
+        with self.model._feeding(test_set):
+            for images, labels, _ in map(inputs.unpack, self._batches(test_set)):
+                guesses = self.model.predict_function([(images,)]).numpy().argmax(1)
+                correct += int(np.sum(guesses == self.model._labels(labels, len(guesses))))
+                total += len(guesses)
         if not total:
             raise InputError("A test set is empty. Give each task at least one test image.")
         return correct / total
 
-    def _batches(self, test_set: TestSet) -> Iterable[tuple[Any, Any]]:
+    def _batches(self, test_set: TestSet) -> Iterable[Any]:
         size = self.model.inference_batch_size
         if isinstance(test_set, tf.data.Dataset):
-            single = test_set.element_spec[0].shape.rank == 3
+            single = inputs.unpack(test_set.element_spec)[0].shape.rank == 3
             return without_autotune(test_set.batch(size) if single else test_set)
-        images, labels = test_set
+        images, labels, _ = inputs.unpack(test_set)
+        labels = inputs.checked_labels(labels, len(images)) if len(images) else labels
         return ((images[i : i + size], labels[i : i + size]) for i in range(0, len(labels), size))

@@ -1,90 +1,97 @@
-"""The callbacks of every `fit`: refusing a bad batch, and ending the task."""
+"""What every `fit` checks before, during and after its task."""
 
+import math
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
 
 from gps_keras.utils.errors import InputError
-
-_LABEL_LIMIT = 2**20
-_FAULTS = (
-    "",
-    "Labels must be from 0 to {last}. A learner that has a max_classes can be given more room "
-    "with learner.with_max_classes(count).",
-    "Images must have values from 0 to 255, not scaled ones. Pass them as uint8.",
-)
+from gps_keras.utils.tensors import steps_between_reads
+from gps_keras.utils.text import some
 
 
-class StreamGuard(keras.callbacks.Callback):
-    """Checks shapes while the step is traced, and values while it runs.
-
-    XLA drops assertions, so the step only records a fault, and this callback raises it.
-    """
-
-    def __init__(self, image_shape: tuple[int, ...]) -> None:
-        super().__init__()
-        self._image_shape = image_shape
-        self._limit = _LABEL_LIMIT
-        self._fault = tf.Variable(0, dtype=tf.int64, trainable=False)
-
-    def unpack(self, data: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        """Returns the images, with their shape set, and the labels as int64 (N,)."""
-        if not isinstance(data, tuple | list) or len(data) < 2 or data[1] is None:
-            raise InputError("fit needs batches of (images, labels).")
-        images, labels, weights = keras.utils.unpack_x_y_sample_weight(data)
-        if weights is not None:
-            raise InputError("Sample and class weights are not supported.")
-        images, labels = tf.convert_to_tensor(images), tf.convert_to_tensor(labels)
-        shape = (None, *self._image_shape)
-        if not images.shape.is_compatible_with(shape):
+def settle_monitors(callbacks: Sequence[Any], validates: bool) -> None:
+    """Gives monitors their direction, and refuses those of figures that will never come."""
+    for callback in callbacks:
+        name = getattr(callback, "monitor", None)
+        if not isinstance(name, str) or not getattr(callback, "save_best_only", True):
+            continue
+        what = f"{type(callback).__name__}(monitor={name!r})"
+        if name in ("val_loss", "accuracy") or (name.startswith("val_") and not validates):
             raise InputError(
-                f"The memory needs batches of shape {shape}, "
-                f"but got {images.shape}. Resize and batch the images first."
+                f"{what} would never get that figure. A learner logs 'loss' and, given "
+                "validation_data, 'val_accuracy' and its compiled metrics with 'val_' before them."
             )
-        if not labels.dtype.is_integer or labels.shape[1:].num_elements() not in (1, None):
-            raise InputError(
-                f"Labels must be one integer an image, but got {labels.dtype.name} {labels.shape}."
-            )
-        return tf.ensure_shape(images, shape), tf.reshape(tf.cast(labels, tf.int64), [-1])
-
-    def accepts(self, images: tf.Tensor, labels: tf.Tensor, max_classes: int | None) -> tf.Tensor:
-        """Whether the batch's values are sound."""
-        self._limit = max_classes or _LABEL_LIMIT
-        fault = tf.cast(tf.reduce_any((labels < 0) | (labels >= self._limit)), tf.int64)
-        if images.dtype != tf.uint8:
-            values = tf.cast(images, tf.float32)
-            brightest = tf.reduce_max(values)
-            in_range = tf.reduce_all((values > -0.5) & (values < 255.5))
-            sound = in_range & ((brightest > 1) | (brightest == 0))
-            fault = tf.where(sound, fault, tf.constant(2, tf.int64))
-        # With steps_per_execution, a sound batch must not hide an earlier fault.
-        self._fault.assign(tf.maximum(self._fault, fault))
-        return fault == 0
-
-    def on_train_begin(self, logs: Any = None) -> None:
-        self._fault.assign(0)
-
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        if fault := int(self._fault.numpy()):
-            raise InputError(_FAULTS[fault].format(last=self._limit - 1))
+        if getattr(callback, "mode", None) == "auto" and name != "loss":
+            if "accuracy" not in name and name != "forgetting":
+                raise InputError(f"{what} needs mode='max' or mode='min'.")
+            callback.mode = "min" if name == "forgetting" else "max"
 
 
 class TaskEnd(keras.callbacks.Callback):
     """Calls `end_task` once a `fit`, before the last epoch's tests and checkpoints.
 
     A `fit` that ends on an exception leaves the task open, so that it can be resumed.
+
+    Args:
+        early: False if the weights may change after the last epoch. `finish` then ends the task.
     """
 
-    def on_train_begin(self, logs: Any = None) -> None:
-        self._open = False
+    def __init__(self, early: bool) -> None:
+        super().__init__()
+        self._early, self._open = early, False
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         self._open = True
-        if epoch + 1 == self.params["epochs"]:
-            self.on_train_end()
+        if self._early and epoch + 1 == self.params["epochs"]:
+            self.finish()
 
-    def on_train_end(self, logs: Any = None) -> None:
+    def finish(self) -> None:
         if self._open:
             self._open = False
             self.model.end_task()
+
+
+class TaskChecks(keras.callbacks.Callback):
+    """Stops at a NaN, and warns of a task that went wrong unseen. It must be the last callback."""
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._interval = steps_between_reads()
+        self._updates = int(self.model.optimizer.iterations.numpy())
+        self._held = set(self.model.memory.labels.numpy())
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        if batch % self._interval == 0 and not math.isfinite(logs["loss"]):
+            self._diverged()
+
+    def on_train_end(self, logs: Any = None) -> None:
+        if not all(np.isfinite(weight.numpy()).all() for weight in self.model.trainable_weights):
+            self._diverged()
+
+    def warn(self, labels: set[int]) -> None:
+        """`labels` are those of the task."""
+        learner = self.model
+        if labels and learner.trainable_weights and learner.optimizer.iterations == self._updates:
+            warnings.warn(
+                "Nothing was learnt: no step found a mosaic in the memory, which takes f x f "
+                "images of one class. Raise the buffer, or lower the factor or the batch size.",
+                stacklevel=3,
+            )
+        lost = (self._held | labels) - {-1, *learner.memory.labels.numpy()}
+        if lost and learner.readout.fits_on_memory:
+            names = learner.class_names
+            warnings.warn(
+                f"The memory has no exemplar left of {some(names[label] for label in lost)}, so "
+                "no image will get that label. Raise the buffer.",
+                stacklevel=3,
+            )
+
+    def _diverged(self) -> None:
+        # TerminateOnNaN is the user's own way to stop.
+        if not self.model.stop_training:
+            raise FloatingPointError(
+                "The loss or the weights became NaN or infinite. Try a lower learning rate."
+            )

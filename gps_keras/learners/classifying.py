@@ -12,6 +12,7 @@ from gps_keras.serving.classifier import Classifier, resize
 from gps_keras.serving.litert import export_litert
 from gps_keras.serving.saved_model import export_saved_model
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.tensors import checksum
 
 
 def encoder_outputs(encoder: keras.Layer, inputs: tf.Tensor, training: bool) -> list[tf.Tensor]:
@@ -37,6 +38,19 @@ def stored_features(learner: keras.Model, slots: np.ndarray) -> np.ndarray:
     size, slots = learner.inference_batch_size, np.asarray(slots, np.int32)
     starts = range(0, len(slots), size)
     return np.concatenate([learner._read_features(slots[i : i + size]) for i in starts], 1)
+
+
+def refresh(learner: keras.Model) -> None:
+    """Fits the classifier again if anything that it was made from has changed, however it did."""
+    if not learner.memory.seen.numpy():
+        raise InputError("This learner has seen no images yet. Call fit first.")
+    classes, readout = len(learner.class_names), learner.readout
+    sources = checksum(learner.weights, classes)
+    if readout.fitted_to != sources:
+        learner._fit_readout(classes)
+        if not np.isfinite(readout.kernel.numpy()).all():
+            raise InputError("The learner's weights are NaN or infinite. Restore earlier ones.")
+        readout.fitted_to = sources
 
 
 def fit_on_memory(learner: keras.Model, classes: int) -> None:

@@ -27,7 +27,6 @@ def grown(learner: keras.Model, classes: int) -> keras.Model:
         value = np.array(new.numpy())
         value[tuple(map(slice, old.shape))] = old.numpy()
         new.assign(value)
-    copy._seen_by_readout.assign(0)
     return copy
 
 

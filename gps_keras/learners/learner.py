@@ -1,9 +1,9 @@
 """The base model: one step of learning, and what a subclass builds its own from."""
 
 import abc
-import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,8 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 from gps_keras.learners import classifying
-from gps_keras.learners.callbacks import StreamGuard, TaskEnd
 from gps_keras.learners.copies import grown
+from gps_keras.learners.stream_model import StreamModel
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.classifiers import Readout
 from gps_keras.networks.heads import embedding
@@ -22,14 +22,14 @@ from gps_keras.networks.resnet import reduced_resnet18
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count, require_version
 from gps_keras.utils.hyperparameters import hyperparameters_of
-from gps_keras.utils.tensors import Batch, Gradient, without_autotune
+from gps_keras.utils.tensors import Batch, Gradient
 
 FORMAT_VERSION = 2
 
 _PIXELS_PER_INFERENCE_BATCH = 2**17
 
 
-class Learner(keras.Model, abc.ABC):
+class Learner(StreamModel, abc.ABC):
     """A classifier that sees each batch once. A subclass says how it `learn`s from one.
 
     `fit` takes batches of (images, labels): full-size images with values from 0 to 255, and
@@ -78,14 +78,25 @@ class Learner(keras.Model, abc.ABC):
         if len(set(self._names)) < len(self._names):
             raise InputError("class_names must differ from each other.")
 
-        outputs = tf.nest.flatten(encoder(keras.Input(memory.codec.input_shape)))
+        outputs = encoder(keras.Input(memory.codec.input_shape))
+        self._has_unordered_outputs = isinstance(outputs, Mapping) and len(outputs) > 1
+        outputs = tf.nest.flatten(outputs)
+        first = [
+            layer
+            for layer in getattr(encoder, "layers", [])
+            if not isinstance(layer, keras.layers.InputLayer)
+        ][:1]
+        if any(isinstance(x, keras.layers.Rescaling) and np.max(x.scale) < 0.01 for x in first):
+            warnings.warn(
+                "The encoder begins by scaling images down, but it gets values from 0 to 1 "
+                "already. Put keras.layers.Rescaling(255) before it.",
+                stacklevel=3,
+            )
         self.output_shapes = tuple((1, *output.shape[1:]) for output in outputs)
         self.feature_size = self.output_shapes[-1][-1]
         self.steps = self.add_counter("steps")
-        self._seen_by_readout = self.add_counter("seen_by_readout")
-        self._mean_loss = keras.metrics.Mean("loss")
-        self._accuracy = keras.metrics.Mean("accuracy")
-        self._guard = StreamGuard(memory.codec.image_shape)
+        self.add_counter("seen_by_readout")  # Unused, but stored files number variables by place.
+        self._shadowed: int | None = None
         self._read_features = tf.function(
             lambda slots: classifying.view_features(self, self.memory.read(slots)),
             input_signature=[tf.TensorSpec([None], tf.int32)],
@@ -102,20 +113,19 @@ class Learner(keras.Model, abc.ABC):
         self.memory.end_task()
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
-        images, labels = self._guard.unpack(data)
+        """Learns from a batch that has been checked, and offers it to the memory."""
+        images, labels = map(tf.convert_to_tensor, data)
+        images = tf.cast(tf.round(images) if images.dtype.is_floating else images, tf.uint8)
+        labels = tf.reshape(tf.cast(labels, tf.int64), [-1])
         if not self.optimizer.built:
             self.optimizer.build(self.trainable_variables)
-
-        def step() -> None:
-            draws = Draws(self.seed, self.steps.value)
-            pixels = tf.cast(tf.round(images) if images.dtype.is_floating else images, tf.uint8)
-            self.learn(Batch(self.memory.codec.training_view(pixels), labels), draws)
-            self.memory.add(pixels, labels, draws, self.embed)
-            self.steps.assign_add(1)
-
-        accepted = self._guard.accepts(images, labels, self.max_classes)
-        tf.cond(accepted, step, lambda: None)
-        return {"loss": tf.where(accepted, self._mean_loss.result(), math.nan)}
+        draws = Draws(self.seed, self.steps.value)
+        self._seed_random_layers()
+        self.learn(Batch(self.memory.codec.training_view(images), labels), draws)
+        if self._feed.stores:
+            self.memory.add(images, labels, draws, self.embed)
+        self.steps.assign_add(1)
+        return {"loss": self._mean_loss.result()}
 
     def replay(self, draws: Draws) -> Batch:
         """Draws a replay batch from the memory, which may be empty."""
@@ -155,6 +165,7 @@ class Learner(keras.Model, abc.ABC):
 
     def add_shadows(self, name: str) -> list[keras.Variable]:
         """A saved variable of zeros for each trainable weight that exists so far."""
+        self._shadowed = len(self.trainable_variables)
         return [
             self.add_weight(name=f"{name}_{i}", shape=v.shape, initializer="zeros", trainable=False)
             for i, v in enumerate(self.trainable_variables)
@@ -166,24 +177,6 @@ class Learner(keras.Model, abc.ABC):
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
         return self.readout(classifying.image_features(self, images))
-
-    def predict_step(self, data: Any) -> tf.Tensor:
-        images, _, _ = keras.utils.unpack_x_y_sample_weight(data)
-        if self.padded or self.readout.mirrors:
-            return self(images)
-        # Two halves run side by side, as the two views do in training. Neither may be empty.
-        half = tf.shape(images)[0] // 2
-        return tf.concat([self(images[: tf.maximum(half, 1)])[:half], self(images[half:])], 0)
-
-    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
-        images, labels, _ = keras.utils.unpack_x_y_sample_weight(data)
-        labels = tf.reshape(tf.cast(labels, tf.int64), [-1])
-        self._accuracy.update_state(tf.cast(tf.argmax(self(images), 1) == labels, tf.float32))
-        return {"accuracy": self._accuracy.result()}
-
-    @property
-    def metrics(self) -> list[keras.Metric]:
-        return [self._mean_loss, self._accuracy]
 
     @property
     def max_classes(self) -> int | None:
@@ -219,8 +212,11 @@ class Learner(keras.Model, abc.ABC):
 
     def add_classes(self, names: Iterable[str]) -> list[int]:
         """Returns a label for each name: the one it has, or else the next free one."""
+        if isinstance(names, str):
+            raise InputError(f"add_classes takes a list of names, as in [{names!r}].")
         labels = {name: label for label, name in enumerate(self.class_names)}
         wanted = [labels.setdefault(str(name), len(labels)) for name in names]
+        self._expects_names |= len(labels) > len(self.class_names)
         self._names = tuple(labels)
         return wanted
 
@@ -229,45 +225,12 @@ class Learner(keras.Model, abc.ABC):
         return grown(self, count)
 
     def update_readout(self) -> None:
-        """Fits the read-out, unless nothing was learnt since it was last fitted."""
-        seen, classes = self.memory.seen.numpy(), len(self.class_names)
-        if seen == 0:
-            raise InputError("This learner has seen no images yet. Call fit first.")
-        if self._seen_by_readout.numpy() == seen and len(self.readout.bias.numpy()) == classes:
-            return
-        self._fit_readout(classes)
-        self._seen_by_readout.assign(seen)
+        """Fits the classifier, unless it matches the weights and the memory as they are now."""
+        classifying.refresh(self)
 
     def exemplar_features(self, slots: np.ndarray) -> np.ndarray:
         """The vectors that the read-out sees for the stored images in `slots`."""
         return classifying.stored_features(self, slots).mean(0)
-
-    def fit(
-        self, x: Any = None, *args: Any, callbacks: Any = None, **kwargs: Any
-    ) -> keras.callbacks.History:
-        """As `keras.Model.fit`. One call is one task, and leaves the read-out fitted."""
-        if isinstance(callbacks, keras.callbacks.CallbackList):
-            callbacks = callbacks.callbacks
-        if isinstance(x, tf.data.Dataset):
-            kwargs.setdefault("shuffle", False)  # Keras would warn about its own default.
-        # Loggers can only see the figures of callbacks that ran before them.
-        ordered = sorted(
-            tf.nest.flatten(callbacks or []), key=lambda c: not hasattr(c, "adds_logs")
-        )
-        history = super().fit(
-            without_autotune(x), *args, callbacks=[self._guard, TaskEnd(), *ordered], **kwargs
-        )
-        if self.memory.seen.numpy():
-            self.update_readout()
-        return history
-
-    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        self.update_readout()
-        return super().evaluate(*args, **kwargs)
-
-    def predict(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        self.update_readout()
-        return super().predict(*args, **kwargs)
 
     def export(
         self, filepath: str | os.PathLike[str], format: str = "tf_saved_model", verbose: Any = None
@@ -301,3 +264,20 @@ class Learner(keras.Model, abc.ABC):
         return cls(**config)
 
     _fit_readout = classifying.fit_on_memory
+
+    def _check_trainable(self, trainable: Sequence[int]) -> None:
+        if self._shadowed not in (None, len(trainable)):
+            raise InputError(
+                f"{type(self).__name__} keeps a copy of each trainable weight, so freezing or "
+                "unfreezing layers is not supported once it is built. Set `trainable` before."
+            )
+        if self._has_unordered_outputs and not self.steps.numpy():
+            raise InputError("The encoder returns a dict. Return a list that ends on the deepest.")
+
+    def _seed_random_layers(self) -> None:
+        """Keras does not save the state of Dropout and its kin, so take it from the step."""
+        weights = {id(weight) for weight in self.encoder.weights}
+        draws = Draws(self.seed + 2**39, self.steps.value)
+        for state in self.encoder.variables:
+            if id(state) not in weights and tuple(state.shape) == (2,):
+                state.assign(tf.cast(draws.integers([2], 2**30), state.dtype))

@@ -21,9 +21,11 @@ class Readout(keras.layers.Layer, abc.ABC):
 
     Attributes:
         mirrors: Whether to use every image's mirror image too, in fitting and in scoring.
+        fitted_to: A checksum of what it was fitted from, or None if that is not known.
     """
 
-    mirrors = False
+    fits_on_memory = mirrors = False
+    fitted_to: int | None = None
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float32"})
@@ -39,19 +41,35 @@ class Readout(keras.layers.Layer, abc.ABC):
     def call(self, features: tf.Tensor) -> tf.Tensor:
         return tf.matmul(features, self.kernel) + self.bias
 
+    def assign(
+        self, kernel: np.ndarray, bias: np.ndarray, labels: np.ndarray, classes: int
+    ) -> None:
+        """Sets the columns of `labels`. The other labels below `classes` can never win."""
+        all_kernel = np.zeros((len(kernel), classes), np.float32)
+        all_bias = np.full(classes, NEVER, np.float32)
+        all_kernel[:, labels], all_bias[labels] = kernel, bias
+        self.kernel.assign(all_kernel)
+        self.bias.assign(all_bias)
+
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), **hyperparameters_of(self)}
 
     def save_own_variables(self, store: MutableMapping[str, Any]) -> None:
         store["kernel"], store["bias"] = self.kernel.numpy(), self.bias.numpy()
+        if self.fitted_to is not None:
+            store["fitted_to"] = np.int64(self.fitted_to)
 
     def load_own_variables(self, store: MutableMapping[str, Any]) -> None:
         self.kernel.assign(np.asarray(store["kernel"]))
         self.bias.assign(np.asarray(store["bias"]))
+        stored = set(store.keys())
+        self.fitted_to = int(np.asarray(store["fitted_to"])) if "fitted_to" in stored else None
 
 
 class MemoryReadout(Readout):
     """A read-out that is fitted on the features of the stored images."""
+
+    fits_on_memory = True
 
     @abc.abstractmethod
     def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,11 +81,7 @@ class MemoryReadout(Readout):
         means = np.zeros((len(present), features.shape[1]))
         np.add.at(means, index, features)
         means /= counts[:, None]
-        kernel = np.zeros((features.shape[1], classes), np.float32)
-        bias = np.full(classes, NEVER, np.float32)
-        kernel[:, present], bias[present] = self.solve(means, features - means[index])
-        self.kernel.assign(kernel)
-        self.bias.assign(bias)
+        self.assign(*self.solve(means, features - means[index]), present, classes)
 
 
 @keras.saving.register_keras_serializable("gps_keras")

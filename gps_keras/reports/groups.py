@@ -14,7 +14,14 @@ from gps_keras.reports import units
 from gps_keras.reports.record import Record
 from gps_keras.utils.text import counted
 
-_OF_THE_DATA = ("image_size", "max_classes", "max_per_class", "holdout", "continue_from")
+_OF_THE_DATA = (
+    "image_size",
+    "max_classes",
+    "max_per_class",
+    "holdout",
+    "continue_from",
+    "first_task_classes",
+)
 _IN_COLUMNS = ("method", "buffer", "factor")
 
 

@@ -71,7 +71,14 @@ _OTHER_BASELINES_TABLE = {"er+gps": [7.3, 6.5, 7.2], "pcr+gps": [10.1, 12.1, 16.
 _OTHER_MEMORIES_TABLE = {"scr+aser": [8.6, 12.2, 18.1]}
 
 _BATCH_SIZE, _REPLAY_BATCH_SIZE, _LEARNING_RATE, _FACTOR = 10, 100, 0.1, 2
-_NARROWING = ("holdout", "max_classes", "max_per_class", "class_list", "continue_from")
+_NARROWING = (
+    "holdout",
+    "max_classes",
+    "max_per_class",
+    "class_list",
+    "continue_from",
+    "first_task_classes",
+)
 # These identify a complete set under any name, and in results that do not say `data.complete`.
 _COMPLETE_FINGERPRINTS = {
     "dce1d97726489e1e63be085a316384f8b1e8cca492dfedd63e8556bb7d27f487": "cifar100",

@@ -73,6 +73,8 @@ class Record:
                 _checked(config, name, int)
             for name in ("buffer", "factor", "max_classes", "max_per_class"):
                 _checked(config, name, int | None)
+            if config.get("class_order"):
+                config["class_order"] = digest(config["class_order"])
             # A plug-in cannot change a built-in method.
             names = {*DECIDING, *_TOLD_APART} - {"seed", "plugin" if method in defaults else ""}
             task_classes = [list(map(str, task)) for task in results["task_classes"]]

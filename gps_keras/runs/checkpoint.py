@@ -9,9 +9,11 @@ import keras
 
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import InputError, require_version
+from gps_keras.utils.tensors import size_in_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
+_BYTES_PER_ENTRY = 8192
 _PROGRESS = "gps_keras_progress"
 
 
@@ -26,6 +28,11 @@ class Progress:
 
 def save_checkpoint(file: Path, learner: keras.Model, progress: Progress) -> None:
     with replacing(file) as scratch:
+        # HDF5 crashes the process on a full disk, so find out first with a plain write.
+        variables = [*learner.variables, *learner.optimizer.variables]
+        with scratch.open("wb") as probe:
+            probe.write(bytes(size_in_bytes(variables) + _BYTES_PER_ENTRY * len(variables)))
+            probe.write(learner.readout.kernel.numpy().tobytes())
         learner.save_weights(scratch)
         with h5py.File(scratch, "a") as store:
             content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(progress)}

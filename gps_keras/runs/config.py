@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import shlex
 from typing import Any
 
 from gps_keras.runs.methods import built_in_methods, find_method
@@ -30,7 +31,7 @@ class RunConfig:
         str,
         "demo",
         "cifar100, tiny_imagenet, mini_imagenet, imagenet100, tfds:NAME, or the path of an image "
-        "folder or its archive. Default: demo, 5,000 digits.",
+        "folder, its archive or its CSV of labels. Default: demo, 5,000 digits.",
         decides_result=False,
     )
     data_dir: str | None = _setting(
@@ -55,6 +56,12 @@ class RunConfig:
     tasks: int | None = _setting(
         int, None, "The number of tasks. Default: the paper's, else up to 10 classes a task."
     )
+    first_task_classes: int | None = _setting(
+        int,
+        None,
+        "Classes in a larger first task. The rest are spread over the other tasks.",
+        since=2,
+    )
     batch_size: int | None = _setting(
         int, None, "Stream images in a step. Default: 10, or 128 for iid."
     )
@@ -78,6 +85,25 @@ class RunConfig:
     )
     shuffle_classes: bool = _setting(
         bool, True, "Draw the class order from the seed. --noshuffle_classes goes by sorted name."
+    )
+    class_order: str | None = _setting(
+        str,
+        None,
+        "The classes in the order to learn them, by name or by their place in sorted order from 0: "
+        "separated by commas, or in a text file.",
+        since=2,
+    )
+    class_folders: str | None = _setting(
+        str,
+        None,
+        "top or innermost: which of nested folders are the classes. Default: top.",
+        decides_result=False,
+    )
+    label_column: str | None = _setting(
+        str,
+        None,
+        "The column of a CSV or TSV file that has the classes. Default: found by its heading.",
+        decides_result=False,
     )
     holdout: float = _setting(
         float,
@@ -156,7 +182,8 @@ class RunConfig:
     def as_flag_file(self) -> str:
         """Flags that repeat the run, in a folder of the reader's choice."""
         settings = dataclasses.asdict(dataclasses.replace(self, output_dir=None))
-        return "".join(f"--{name}={v}\n" for name, v in settings.items() if v is not None)
+        values = {name: shlex.quote(str(v)) for name, v in settings.items() if v is not None}
+        return "".join(f"--{name}={value}\n" for name, value in values.items())
 
 
 DECIDING = {f.name for f in dataclasses.fields(RunConfig) if f.metadata["decides_result"]}

@@ -1,5 +1,6 @@
 """What a run prints."""
 
+import collections
 import sys
 import time
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from gps_keras.utils.text import printable, table
 
 _SECONDS_BETWEEN_PLAIN_LINES = 60
 _NAMES_WIDTH = 56
+_MOST_CLASSES_SHOWN = 10
 
 
 def say(text: str) -> None:
@@ -29,6 +31,8 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
     side = plan.recipe.image_shape[0]
     rows = [
         ("Data", f"{plan.data_name}: {train:,} training and {test:,} {tested} images, {side} px"),
+        *([("Splits", plan.splits)] if plan.splits else []),
+        ("Classes", _classes_line(plan)),
         (
             "Tasks",
             f"{len(plan.tasks)}, with {' or '.join(map(str, sizes))} of {classes} classes each",
@@ -42,6 +46,20 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
     if plan.earlier_model:
         rows.insert(1, ("From", f"{plan.earlier_model.parent}; {len(plan.classes)} classes in all"))
     say(table(rows, "<<") + "\n")
+
+
+def _classes_line(plan: Plan) -> str:
+    """Each class with its training and test images. Of many, the smallest and the largest."""
+    train, test = (
+        collections.Counter(plan.classes[n] for t in plan.tasks for n in getattr(t, split).labels)
+        for split in ("train", "test")
+    )
+    epochs, names = plan.config.epochs or 1, sorted(train)
+    if len(names) > _MOST_CLASSES_SHOWN:
+        names.sort(key=train.__getitem__)
+        names[_MOST_CLASSES_SHOWN // 2 : -_MOST_CLASSES_SHOWN // 2] = [""]
+    cells = [f"{n} {train[n] // epochs:,}+{test[n]:,}" if n else "..." for n in names]
+    return f"{', '.join(cells)} (training+test)"
 
 
 def _method_line(plan: Plan) -> str:
@@ -72,8 +90,11 @@ def show_results(results: dict[str, Any], folder: object) -> None:
     kept = f"{memory['exemplars']:,} exemplars in {used}" if memory["budget_bytes"] else "none"
     if memory["extra_state_bytes"]:
         kept += f"; {memory['extra_state_bytes']:,} bytes of extra state"
+    overall = results.get("overall_accuracy", results["average_end_accuracy"])
+    uneven = abs(overall - results["average_end_accuracy"]) > 1e-6
     summary = [
         ("Average end accuracy", f"{results['average_end_accuracy']:.1%}"),
+        *([("Over all test images", f"{overall:.1%}")] if uneven else []),
         ("Forgetting", f"{results['forgetting']:.1%}"),
         ("Training time", tqdm.format_interval(results["train_seconds"])),
         ("Memory", kept),

@@ -31,7 +31,8 @@ _HASHED_SETTINGS = {"dataset": "other images or classes", "continue_from": "anot
 def check(folder: Path, identity: dict[str, Any]) -> None:
     """Refuses `folder` unless it is new or belongs to a run of the same identity."""
     if os.path.exists(folder / IDENTITY):  # noqa: PTH110 (False where it may not be read)
-        _require_same(folder, _read(folder / IDENTITY)["identity"], identity)
+        if _has_started(folder):
+            _require_same(folder, _read(folder / IDENTITY)["identity"], identity)
     elif os.access(folder, os.R_OK) and not _is_blank(folder):
         raise InputError(f"{folder} exists and is not a run folder. Choose another --output_dir.")
 
@@ -53,7 +54,7 @@ def claim(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
         ) from error
     try:
         check(folder, identity)
-        if not (folder / IDENTITY).exists():
+        if not _has_started(folder):
             write_json(folder / IDENTITY, {"identity": identity})
         yield
     finally:
@@ -90,6 +91,11 @@ def _not_finished(folder: Path, entry: str) -> InputError:
     if (folder / IDENTITY).exists() and not (folder / RESULTS).exists():
         return InputError(f"The run in {folder} has not finished. Repeat its command first.")
     return InputError(f"{folder} has no {entry}. Give the folder of a finished run.")
+
+
+def _has_started(folder: Path) -> bool:
+    """A run that has saved nothing has nothing to lose, and does not hold its folder."""
+    return any((folder / name).exists() for name in (CHECKPOINT, MODEL, RESULTS))
 
 
 def _is_blank(folder: Path) -> bool:

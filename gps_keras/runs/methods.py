@@ -54,6 +54,7 @@ def fixed_settings(method: Method) -> dict[str, Any]:
         "buffer": (not method.has_memory, None),
         "factor": (not (method.has_memory and method.shrinks), 1),
         "tasks": (method.epochs, 1),
+        "first_task_classes": (method.epochs, None),
         "replay_batch_size": (not method.has_memory, None),
         "candidates": (not (method.has_memory and method.selects), None),
         "epochs": (not method.epochs, None),

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from gps_keras.learners.registry import Method, Recipe
 from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.folder import find_model, read_results, read_settings
-from gps_keras.runs.tasks import Task, make_tasks
+from gps_keras.runs.tasks import Task, make_tasks, read_class_order
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute, expanded
 from gps_keras.utils.text import digest
@@ -44,6 +45,7 @@ class Plan:
     folder: Path
     earlier_model: Path | None
     data_name: str
+    splits: str
     complete: bool
     classes: list[str]
     tasks: list[Task]
@@ -67,6 +69,7 @@ def make_plan(config: RunConfig) -> Plan:
     method = methods.find_method(method_name, config.plugin)
     config, unused = _with_method_defaults(config, method)
     data = load_data(config, min_classes=1 if known else 2)
+    config = dataclasses.replace(config, class_order=read_class_order(config, data))
     tasks, classes = make_tasks(data, config, known)
 
     size = data.train.images.shape[1]
@@ -113,6 +116,7 @@ def make_plan(config: RunConfig) -> Plan:
         folder=folder,
         earlier_model=earlier_model,
         data_name=data.name,
+        splits=data.splits,
         complete=data.paper_tasks is not None,
         classes=classes,
         tasks=tasks,
@@ -125,6 +129,7 @@ def with_absolute_paths(config: RunConfig) -> RunConfig:
     """So that the run's inputs are found from any folder."""
     names = ["data_dir", "class_list", "continue_from"]
     names += ["plugin"] if methods.is_file(config.plugin or "") else []
+    names += ["class_order"] if os.path.isfile(expanded(config.class_order or "")) else []  # noqa: PTH113
     paths: dict[str, Any] = {n: str(absolute(path)) for n in names if (path := getattr(config, n))}
     return dataclasses.replace(config, dataset=resolved(config.dataset), **paths)
 
@@ -137,6 +142,8 @@ def load_data(config: RunConfig, min_classes: int = 2) -> ImageSet:
         skip_unreadable=config.skip_unreadable,
         class_list=Path(config.class_list) if config.class_list else None,
         min_classes=min_classes,
+        class_folders=config.class_folders,
+        label_column=config.label_column,
     )
 
 

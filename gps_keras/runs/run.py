@@ -1,6 +1,11 @@
 """One run from start to finish. Most refusals come before TensorFlow is imported."""
 
-from collections.abc import Callable
+import contextlib
+import errno
+import os
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 from gps_keras.data.catalog import may_need_tensorflow
@@ -8,6 +13,7 @@ from gps_keras.runs import console, folder
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.plan import make_plan
 from gps_keras.utils.atomic import write_text
+from gps_keras.utils.errors import RunError
 
 
 def run(
@@ -26,7 +32,7 @@ def run(
 
         # Before the folder is claimed: settings that the learner refuses must not hold it.
         learner = build_learner(plan)
-    with folder.claim(plan.folder, plan.identity):
+    with _explaining_a_full_disk(plan.folder), folder.claim(plan.folder, plan.identity):
         if not (plan.folder / folder.RESULTS).exists():
             write_text(plan.folder / folder.FLAGS, plan.config.as_flag_file())
             train(plan, learner, write_report)
@@ -41,3 +47,20 @@ def run(
         results = folder.read_results(plan.folder)
     console.show_results(results, plan.folder)
     return results
+
+
+@contextlib.contextmanager
+def _explaining_a_full_disk(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # Python, TensorFlow, TensorBoard and zipfile each raise their own kind, some while handling
+        # another's.
+        causes = "".join(traceback.format_exception(error))
+        full = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
+        if why := next((words for words in full if words in causes), None):
+            raise RunError(
+                f"Error: cannot write to {place}: {why}. Nothing saved before is damaged. Make "
+                "room, and the same command resumes the run."
+            ) from error
+        raise

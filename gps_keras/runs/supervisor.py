@@ -5,6 +5,7 @@ import math
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,7 @@ from gps_keras.runs.checkpoint import Progress, save_checkpoint
 from gps_keras.runs.folder import CHECKPOINT
 from gps_keras.runs.plan import Plan
 from gps_keras.utils.errors import RunError
+from gps_keras.utils.text import printable
 
 
 class Supervisor(keras.callbacks.Callback):
@@ -51,14 +53,18 @@ class Supervisor(keras.callbacks.Callback):
 
         previous = {number: signal.signal(number, defer) for number in numbers}
         try:
-            yield
+            with warnings.catch_warnings():
+                warnings.filterwarnings("always", module="gps_keras")
+                warnings.showwarning = lambda message, *_, **__: console.say(
+                    printable(f"  {message}")
+                )
+                yield
         finally:
             restore()
             self._display.close()
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self._task = epoch
-        self._updates_before = None if self._progress.batches else self._updates()
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
         self._step_started = time.monotonic()
@@ -83,15 +89,7 @@ class Supervisor(keras.callbacks.Callback):
         console.show_task(
             self._progress.accuracy_matrix, len(self._steps), self._progress.train_seconds
         )
-        if self._updates() == self._updates_before:
-            console.say(
-                "  Nothing was learnt: no step found a mosaic in the memory, which takes f x f "
-                "images of one class. Raise --buffer, or lower --factor or --batch_size."
-            )
         self._checkpoint()
-
-    def _updates(self) -> int:
-        return int(self.model.optimizer.iterations.numpy())
 
     def _checkpoint(self) -> None:
         self._require_finite_weights()

@@ -1,14 +1,21 @@
 """Cutting a data set into a sequence of tasks."""
 
+import collections
 import dataclasses
+import json
 import math
+import os
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from gps_keras.data import ImageSet, Split
+from gps_keras.data.io.text import read_lines
+from gps_keras.data.io.tree import DiskFile
 from gps_keras.runs.config import RunConfig
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import refuse_lookalikes, some
 
 _CLASSES_PER_TASK = 10
 _TASKS_FOR_FEW_CLASSES = 5
@@ -35,18 +42,58 @@ def default_task_count(classes: int) -> int:
     return max(math.ceil(classes / _CLASSES_PER_TASK), min(_TASKS_FOR_FEW_CLASSES, classes // 2))
 
 
+def read_class_order(config: RunConfig, data: ImageSet) -> str | None:
+    """--class_order as a JSON list of names, so that a run's flags need no other file."""
+    if not (text := config.class_order):
+        return None
+    if os.path.isfile(text):  # noqa: PTH113 (a long list is too long for a file name)
+        text = "\n".join(line for _, line in read_lines(DiskFile(text)))
+    names = data.class_names[: config.max_classes]
+    try:
+        items = [str(item) for item in json.loads(text)]
+    except (ValueError, TypeError):
+        items = text.splitlines()
+        if not set(items) <= set(names):
+            words = re.split(r"[,;\n\t]" if re.search(r"[^\d\s]", text) else r"\s", text)
+            items = list(filter(None, (word.strip("[]'\" ") for word in words)))
+    if not set(items) <= set(names):
+        places = {str(place): name for place, name in enumerate(names)}
+        items = [places.get(item, item) for item in items]
+    for fault, found in {
+        "has the unknown": set(items) - set(names),
+        "repeats": {item for item, times in collections.Counter(items).items() if times > 1},
+        "leaves out": set(names) - set(items),
+    }.items():
+        if found:
+            raise InputError(
+                f"--class_order {fault} {some(found)}. List each class once, by name or from 0, "
+                "or give an existing file that does."
+            )
+    return json.dumps(items)
+
+
 def make_tasks(
     data: ImageSet, config: RunConfig, known: Sequence[str]
 ) -> tuple[list[Task], list[str]]:
     """Returns the tasks, and all class names by label: `known` ones, then new ones as learnt."""
-    count = min(len(data.class_names), config.max_classes or len(data.class_names))
-    task_count = config.tasks or default_task_count(count)
+    names = data.class_names[: config.max_classes]
+    count, first = len(names), config.first_task_classes
+    refuse_lookalikes(known, names)
+    if first and not (1 < (config.tasks or 2) <= count - first + 1):
+        raise InputError(
+            f"--first_task_classes={first} must leave some of the {count} classes for each later "
+            "task. Lower it, or change --tasks, which counts the first."
+        )
+    task_count = config.tasks or default_task_count(count - (first or 0)) + bool(first)
     if count < 2 and not known:
         raise InputError("A classifier needs two classes. Raise --max_classes.")
     if task_count > count:
         raise InputError(f"--tasks={task_count} is more than the {count} classes. Use fewer tasks.")
     generator = np.random.default_rng(config.seed)
     order = generator.permutation(count) if config.shuffle_classes else np.arange(count)
+    if config.class_order:
+        order = np.array([names.index(name) for name in json.loads(config.class_order)])
+    groups = np.array_split(order[first:], task_count - bool(first))
 
     labels = {name: label for label, name in enumerate(known)}
     relabel = np.zeros(count, np.int64)
@@ -57,7 +104,7 @@ def make_tasks(
         return Selection(split.images, rows, relabel[split.labels[rows]])
 
     tasks = []
-    for classes in np.array_split(order, task_count):
+    for classes in [order[:first], *groups] if first else groups:
         train, test = zip(*(_rows_of_class(data, index, config) for index in classes), strict=True)
         passes = [generator.permutation(np.concatenate(train)) for _ in range(config.epochs or 1)]
         tasks.append(
@@ -75,7 +122,11 @@ def _rows_of_class(data: ImageSet, index: int, config: RunConfig) -> tuple[np.nd
     train = np.random.default_rng(0).permutation(np.flatnonzero(data.train.labels == index))
     test = np.flatnonzero(data.test.labels == index)
     if config.holdout:
-        test, train = np.split(train, [max(1, round(config.holdout * len(train)))])
+        wanted = train[: max(1, round(config.holdout * len(train)))]
+        # Copies of a held-out image go with it.
+        held_out = {data.train.images[row].tobytes() for row in wanted}
+        is_test = np.array([data.train.images[row].tobytes() in held_out for row in train])
+        test, train = train[is_test], train[~is_test]
         if not len(train):
             raise InputError(
                 f"--holdout={config.holdout} leaves {data.class_names[index]!r} no training image. "

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -106,7 +107,7 @@ def _dtype_policy(name: str | None) -> Iterator[None]:
 def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:
     size = learner.inference_batch_size
     evaluation = NCMCallback(
-        [batches(t.test.images, t.test.rows, t.test.labels, size) for t in plan.tasks]
+        [batches(t.test.images, t.test.rows, t.test.labels, size) for t in plan.tasks], []
     )
     # One list for both, so that a checkpoint holds each row as soon as it is measured.
     evaluation.accuracy_matrix = progress.accuracy_matrix
@@ -114,8 +115,10 @@ def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> None:
     supervisor = Supervisor(plan, progress)
     with supervisor.watching():
         for index in range(len(progress.accuracy_matrix), len(plan.tasks)):
+            stream = training_batches(plan, plan.tasks[index], done=progress.batches)
+            stream.class_names = plan.classes
             learner.fit(
-                training_batches(plan, plan.tasks[index], done=progress.batches),
+                stream,
                 initial_epoch=index,
                 epochs=index + 1,
                 verbose=0,
@@ -155,6 +158,10 @@ def _results(
         "task_classes": [task.classes for task in plan.tasks],
         "accuracy_matrix": progress.accuracy_matrix,
         "average_end_accuracy": average_end_accuracy(progress.accuracy_matrix),
+        "overall_accuracy": statistics.fmean(
+            [each or 0 for each in progress.accuracy_matrix[-1]],
+            [len(task.test.rows) for task in plan.tasks],
+        ),
         "forgetting": forgetting(progress.accuracy_matrix),
         "train_seconds": progress.train_seconds,
         "memory": {

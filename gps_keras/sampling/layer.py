@@ -1,14 +1,15 @@
 """Grid-based Patch Sampling as a Keras preprocessing layer."""
 
 import random
-from typing import Any
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
 
 from gps_keras.sampling.grid import grid_sample, thumbnail_shape
 from gps_keras.utils.draws import Draws
-from gps_keras.utils.errors import require_count
+from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.tensors import require_tensorflow_backend
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -20,7 +21,12 @@ class GPSLayer(keras.layers.Layer):
 
     Args:
         factor: The side of a cell.
-        seed: Makes the sequence of draws repeatable. The layer's place in it is saved.
+        seed: Makes the sequence of draws repeatable. The layer's place in it is saved. In a
+            parallel `Dataset.map` the images take their draws in no fixed order: use
+            `gps_transform` there.
+        random_at_inference: Whether to draw at random outside training too, as in a `Sequential`
+            that `tf.data` maps. None decides as above.
+        data_format: "channels_last" or "channels_first". None is Keras's setting.
 
     Input shape:
         (H, W, C) or (N, H, W, C), of any dtype.
@@ -33,13 +39,26 @@ class GPSLayer(keras.layers.Layer):
         TensorShape([8, 16, 16, 3])
     """
 
-    def __init__(self, factor: int = 2, seed: int | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        factor: int = 2,
+        seed: int | None = None,
+        *,
+        random_at_inference: bool | None = None,
+        data_format: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        require_tensorflow_backend(self)
         super().__init__(autocast=False, **kwargs)
         self.factor = require_count("factor", factor)
         self.seed = random.getrandbits(31) if seed is None else require_count("seed", seed, 0)
         self.calls = self.add_weight(
             name="calls", shape=(), dtype="int64", initializer="zeros", trainable=False
         )
+        self.random_at_inference = random_at_inference
+        self.data_format = data_format or keras.config.image_data_format()
+        if self.data_format not in ("channels_last", "channels_first"):
+            raise InputError(f"data_format must be channels_last or channels_first: {data_format}.")
         self._in_model = False
 
     def build(self, input_shape: tuple[int | None, ...]) -> None:
@@ -47,12 +66,19 @@ class GPSLayer(keras.layers.Layer):
         self._in_model |= "/" in (self.path or "")
 
     def call(self, images: tf.Tensor, training: bool | None = None) -> tf.Tensor:
-        if self._in_model and not training:
-            return grid_sample(images, self.factor, None)
-        return grid_sample(images, self.factor, Draws(self.seed, self.calls.value.assign_add(1)))
+        always = (
+            not self._in_model if self.random_at_inference is None else self.random_at_inference
+        )
+        draws = Draws(self.seed, self.calls.value.assign_add(1)) if training or always else None
+        if self.data_format == "channels_last":
+            return grid_sample(images, self.factor, draws)
+        sampled = grid_sample(keras.ops.moveaxis(images, -3, -1), self.factor, draws)
+        return keras.ops.moveaxis(sampled, -1, -3)
 
     def compute_output_shape(self, input_shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
-        return thumbnail_shape(tuple(input_shape), self.factor)
+        if self.data_format == "channels_last":
+            return thumbnail_shape(tuple(input_shape), self.factor)
+        return (*input_shape[:-2], *thumbnail_shape((*input_shape[-2:], 1), self.factor)[:2])
 
     def compute_output_spec(
         self, images: keras.KerasTensor, training: bool | None = None
@@ -62,7 +88,17 @@ class GPSLayer(keras.layers.Layer):
         return keras.KerasTensor(self.compute_output_shape(images.shape), images.dtype)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "factor": self.factor, "seed": self.seed}
+        return {
+            **super().get_config(),
+            "factor": self.factor,
+            "seed": self.seed,
+            "random_at_inference": self.random_at_inference,
+            "data_format": self.data_format,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**{"data_format": "channels_last", **config})
 
     def get_build_config(self) -> dict[str, Any]:
         return {"in_model": self._in_model}

@@ -3,6 +3,7 @@
 import tensorflow as tf
 
 _ORIENTATION_TAG = 0x0112
+_XMP_TAG = b"tiff:Orientation"
 _EXIF_BYTES = 2**16
 _ENTRY_BYTES = 12
 _COLOUR_TYPE_OFFSET = 25
@@ -21,6 +22,11 @@ def decode(encoded: tf.Tensor, channels: int) -> tf.Tensor:
         alpha = image[..., 3:] / 255
         return tf.cast(tf.round(image[..., :3] * alpha + 255 * (1 - alpha)), tf.uint8)
 
+    def deep_grey() -> tf.Tensor:
+        values = tf.cast(tf.io.decode_png(encoded, 1, tf.uint16), tf.int32)
+        spare_bits = 4 * tf.reduce_sum(tf.cast(tf.reduce_max(values) >= [2**8, 2**12], tf.int32))
+        return tf.tile(tf.cast(tf.bitwise.right_shift(values, spare_bits), tf.uint8), [1, 1, 3])
+
     def png() -> tf.Tensor:
         # Asked for an alpha channel, TensorFlow makes files of under 8 bits nearly transparent.
         header = tf.strings.split(encoded, b"IDAT", maxsplit=1)[0]
@@ -28,6 +34,8 @@ def decode(encoded: tf.Tensor, channels: int) -> tf.Tensor:
         has_alpha = tf.reduce_any(colour_type == [b"\4", b"\6"])
         has_alpha |= tf.size(tf.strings.split(header, b"tRNS")) > 1
         image = tf.cond(has_alpha, over_white, lambda: tf.io.decode_png(encoded, 3))
+        is_deep_grey = tf.strings.substr(header, _COLOUR_TYPE_OFFSET - 1, 2) == b"\x10\0"
+        image = tf.cond(is_deep_grey & ~has_alpha, deep_grey, lambda: image)
         return _upright(image, _orientation(encoded, b"eXIf"))
 
     is_jpeg = tf.strings.substr(encoded, 0, 3) == b"\xff\xd8\xff"
@@ -38,7 +46,7 @@ def decode(encoded: tf.Tensor, channels: int) -> tf.Tensor:
 
 
 def _orientation(encoded: tf.Tensor, marker: bytes) -> tf.Tensor:
-    """The orientation tag of the EXIF block that follows `marker`, or 0 if there is none."""
+    """The orientation tag of the EXIF block that follows `marker`, else XMP's, else 0."""
     block = tf.strings.split(tf.strings.join([encoded, marker]), marker, maxsplit=1)[1]
     order = tf.strings.substr(block, 0, 4)
     little_endian = order == b"II*\0"
@@ -52,7 +60,11 @@ def _orientation(encoded: tf.Tensor, marker: bytes) -> tf.Tensor:
     directory = number(tf.constant(4, tf.int64), 4)
     entries = directory + 2 + _ENTRY_BYTES * tf.range(number(directory, 2))
     wanted = (number(entries, 2) == _ORIENTATION_TAG) & (little_endian | (order == b"MM\0*"))
-    return tf.reduce_sum(number(entries + 8, 2) * tf.cast(wanted, tf.int64))
+    exif = tf.reduce_sum(number(entries + 8, 2) * tf.cast(wanted, tf.int64))
+    after = tf.strings.split(tf.strings.join([encoded, _XMP_TAG]), _XMP_TAG, maxsplit=1)[1]
+    text = tf.cast(tf.io.decode_raw(after, tf.uint8, fixed_length=3), tf.int64)
+    xmp = tf.where(text[0] == ord(">"), text[1], text[2]) - ord("0")
+    return tf.where(tf.reduce_any(wanted), exif, xmp)
 
 
 def _upright(image: tf.Tensor, orientation: tf.Tensor) -> tf.Tensor:

@@ -15,6 +15,7 @@ from gps_keras.runs.folder import read_results
 from gps_keras.runs.plan import load_data, with_absolute_paths
 from gps_keras.sweeps.axes import Axes, Budget
 from gps_keras.sweeps.run import SweepRun
+from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute
 from gps_keras.utils.text import digest
 
@@ -33,6 +34,8 @@ def make_runs(
     # A run may start in another folder, on another machine.
     shared, root = with_absolute_paths(shared), absolute(str(shared.output_dir))
     earlier = read_results(Path(shared.continue_from))["config"] if shared.continue_from else {}
+    if earlier and not axes.datasets:
+        raise InputError("--continue_from needs --dataset, the images to go on learning from.")
     datasets = [resolved(text) for text in axes.datasets or [shared.dataset]]
     labels = _labels(datasets)
     count_classes = functools.cache(lambda name: _count_classes(name, shared, before_tensorflow))
@@ -115,7 +118,7 @@ def _name(label: str, config: RunConfig, method: Method) -> str:
         if name not in _IN_THE_NAME and value not in (None, defaults.get(name))
     }
     # By name alone, so that the files can move. Main checks what they hold.
-    for name in ("class_list", "continue_from"):
+    for name in ("class_list", "class_order", "continue_from"):
         if path := getattr(config, name):
             others[name] = Path(path).name
     parts = (

@@ -1,11 +1,15 @@
 """Batches and gradients as they travel through a step, and helpers for variables and `tf.data`."""
 
 import math
+import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import keras
+import numpy as np
 import tensorflow as tf
+
+from gps_keras.utils.errors import InputError
 
 
 class Batch(NamedTuple):
@@ -78,3 +82,23 @@ class Gradient(NamedTuple):
     def dot(self, other: "Gradient") -> tf.Tensor:
         pairs = zip(self.values, other.values, strict=True)
         return tf.add_n([tf.reduce_sum(ours * theirs) for ours, theirs in pairs])
+
+
+def steps_between_reads() -> int:
+    """How often to look at the loss. Reading it makes the host wait for a GPU."""
+    return 50 if tf.config.get_visible_devices("GPU") else 1
+
+
+def require_tensorflow_backend(what: object) -> None:
+    if keras.config.backend() != "tensorflow":
+        raise InputError(
+            f"{type(what).__name__} needs the TensorFlow backend, and Keras is on "
+            f"{keras.config.backend()}. Set KERAS_BACKEND=tensorflow."
+        )
+
+
+def checksum(variables: Iterable[keras.Variable], start: int = 0) -> int:
+    """A number that changes with any value."""
+    for variable in variables:
+        start = zlib.crc32(np.ascontiguousarray(variable.value.numpy()).data, start)
+    return start

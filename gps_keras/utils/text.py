@@ -1,5 +1,6 @@
 """Laying out text, users' names included, for a terminal, a spreadsheet or a file name."""
 
+import codecs
 import csv
 import hashlib
 import io
@@ -8,7 +9,29 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from gps_keras.utils.errors import InputError
+
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def decoded_text(data: bytes) -> str:
+    """UTF-8, or UTF-16 or 32 as Windows writes them. Other bytes become U+FFFD."""
+    # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+    marked = {
+        "utf-32": data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+        "utf-16": data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+        "utf-16-le": data[1:4:2] == b"\0\0",
+        "utf-16-be": data[0:4:2] == b"\0\0",
+    }
+    text = data.decode(next(filter(marked.get, marked), "utf-8"), errors="replace")
+    return re.sub("[\ufeff\u200b]|\x1a$", "", text)
+
+
+def looks_western(names: Iterable[str]) -> bool:
+    """Read in a Western code page, its own names have a few accents. Others have little else."""
+    text = "".join(set(names))
+    odd = [letter for letter in text if not letter.isascii()]
+    return 3 * len(odd) <= len(text) and all(map(str.isalpha, odd))
 
 
 def printable(text: str) -> str:
@@ -24,6 +47,33 @@ def slug(text: str) -> str:
 def digest(content: object) -> str:
     """Six characters that tell names apart. `content` is anything that JSON holds."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:6]
+
+
+def folded(name: str) -> str:
+    """A class name without its case and spacing."""
+    return re.sub(r"[\s_\-\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def refuse_lookalikes(known: Sequence[str], names: Iterable[str]) -> None:
+    """A new class that is only another spelling of a learnt one would take its images."""
+    names = set(names)
+    # Beside its twin, as "a" beside "A", a name is clearly meant as a class of its own.
+    spellings = {folded(name): name for name in known if name not in names}
+    for name in sorted(names.difference(known)):
+        if folded(name) in spellings:
+            raise InputError(
+                f"The new class {name!r} differs from the learnt {spellings[folded(name)]!r} only "
+                "in case or spacing. Spell it alike to add to that class, or name it apart."
+            )
+
+
+def some(names: Iterable[str], most: int = 5) -> str:
+    """Quotes the first few names and counts the rest."""
+    ordered = sorted(names)
+    rest = f" and {len(ordered) - most:,} more" if len(ordered) > most else ""
+    quoted = ", ".join(f"'{name}'" for name in ordered[:most])
+    # A file name that is not valid UTF-8 could not be printed as it is.
+    return quoted.encode(errors="backslashreplace").decode() + rest
 
 
 def counted(number: int, noun: str) -> str:

@@ -6,6 +6,7 @@ import pytest
 
 from gps_keras import main, predict, sweep
 from gps_keras.runs import run
+from gps_keras.runs.config import RunConfig
 
 FLAGS = Path(__file__).parents[2] / "flags"
 FLAG_FILES = [
@@ -50,6 +51,7 @@ def test_help_and_errors_do_not_wait_for_tensorflow(command, status):
         (main, ["--method=best"], "gps_plus"),
         (main, ["--xla=yes"], "auto, on or off"),
         (main, ["--flagfile=missing.txt"], "missing.txt"),
+        (main, ["--continue_from=runs/a"], "needs --dataset"),
         (main, ["cifar100"], "Unexpected argument"),
         (predict, ["cat.png"], "--model"),
         (predict, ["--model=nowhere", "cat.png"], "nowhere does not exist"),
@@ -83,14 +85,33 @@ def test_flag_files_hold_what_their_names_say(file, parsed):
     assert parsed(*config.as_flag_file().splitlines()) == config
 
 
-@pytest.mark.parametrize("text", ["# mine\r\n--buffer=7\r\n", "--buffer=7 \n\n", "\n--buffer=7"])
-def test_flag_files_from_other_editors(text, parsed, tmp_path, capsys):
-    file = tmp_path / "flags.txt"
-    file.write_bytes(text.encode("utf-8-sig"))
-    assert parsed(f"--flagfile={file}").buffer == 7
-    file.write_bytes(text.encode("utf-16"))
-    assert parsed(f"--flagfile={file}") == 2
-    assert "UTF-8" in capsys.readouterr().err
+def test_a_flag_file_that_main_writes_gives_back_any_value(parsed, tmp_path):
+    for value in ("my photos #2", "a --b", "it's", '"x"', "C:\\new", "é=1"):
+        config = RunConfig(value, method_args="b=1,a=true")
+        (tmp_path / "flags.txt").write_text(config.as_flag_file(), "utf-8")
+        assert parsed(f"--flagfile={tmp_path / 'flags.txt'}") == config
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# mine\r\n--buffer=7\r\n--output_dir=my runs \n\n",
+        '--output_dir="my runs" --buffer=7  # a note, isn\'t it',
+        "--buffer 7 \\\n--output_dir = 'my runs'",
+    ],
+)
+def test_flag_files_as_people_write_them(text, encoding, parsed, tmp_path):
+    (tmp_path / "flags.txt").write_bytes(text.encode(encoding))
+    config = parsed("--flagfile", str(tmp_path / "flags.txt"))
+    assert (config.buffer, config.output_dir) == (7, "my runs")
+
+
+@pytest.mark.parametrize("line", ["--output_dir=my runs # note", '--dataset="open', "--dataset=é"])
+def test_a_line_that_is_unclear_is_named(line, parsed, tmp_path, capsys):
+    (tmp_path / "flags.txt").write_bytes(f"--seed=1\n{line}".encode("cp1252"))
+    assert parsed(f"--flagfile={tmp_path / 'flags.txt'}") == 2
+    assert "line 2" in capsys.readouterr().err
 
 
 def test_start_up_spares_unused_libraries_and_leaves_them_importable():

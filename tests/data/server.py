@@ -33,6 +33,12 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         if fault == "no ranges":
             start = 0
         body = b"<html>Please log in</html>" if fault == "page" else self.server.body[start:]
+        if fault == "503":
+            self.send_error(503)
+            return
+        if fault == "pause":
+            threading.Event().wait(0.3)
+            return
         if fault == "404" or not body:
             self.send_error(404 if fault else 416)
             return

@@ -37,14 +37,14 @@ def test_padding_under_xla_changes_neither_loss_nor_weights_nor_batch_statistics
 
 @pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("make", LEARNERS)
-def test_traces_are_bounded_from_an_empty_memory_to_a_full_one(make, xla, monkeypatch):
+def test_one_trace_serves_from_an_empty_memory_to_a_full_one(make, xla, monkeypatch):
     learner, traces = compiled(make(budget=3), xla), []
     learn = type(learner).learn
     monkeypatch.setattr(type(learner), "learn", lambda *a: traces.append(learn(*a)))
     for task, count in enumerate([24, 22, 22]):
         learner.fit(stream(2 * task + np.arange(count) % 2), verbose=0, shuffle=False)
     assert learner.memory.exemplars == learner.memory.slots
-    assert len(traces) == 2  # One for full batches, and one for all shorter ones.
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize("make", LEARNERS)

@@ -22,7 +22,7 @@ def settings(method, output_dir):
     )
 
 
-def weights_layout(learner, scratch):
+def weights_layout(learner, scratch, without=()):
     """A digest of where the learner's weights file puts each variable, with its shape and type."""
     file = scratch / "layout.weights.h5"
     learner.save_weights(file)
@@ -32,6 +32,8 @@ def weights_layout(learner, scratch):
         if isinstance(entry, h5py.Dataset):
             entries.append((name, entry.shape, str(entry.dtype)))
 
-    with h5py.File(file) as store:
+    with h5py.File(file, "a") as store:
+        for name in without:
+            store.pop(name, None)
         store.visititems(note)
     return digest(sorted(entries))

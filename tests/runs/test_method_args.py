@@ -28,12 +28,17 @@ def test_every_hyperparameter_can_be_set_and_the_defaults_change_nothing(name):
 
 
 def test_a_run_uses_records_and_keeps_them(photos, tmp_path):
-    settings = {"method": "gps_plus", "tasks": 1, "output_dir": str(tmp_path / "first")}
+    settings = {
+        "method": "gps_plus",
+        "tasks": 1,
+        "max_classes": 4,
+        "output_dir": str(tmp_path / "first"),
+    }
     config = RunConfig(str(photos), method_args=" updates = 2,ns_steps=5", **settings)
     recorded = run(config)["config"]["method_args"]
     assert (recorded["updates"], recorded["ns_steps"], recorded["temperature"]) == (2, 5, 0.1)
     learner = load_learner(tmp_path / "first/model.keras")
-    assert (learner.optimizer.iterations.numpy(), learner.optimizer.ns_steps) == (2 * 6, 5)
+    assert (learner.optimizer.iterations.numpy(), learner.optimizer.ns_steps) == (2 * 4, 5)
     assert find_runs([tmp_path])[0][0].settings["method_args"] == "ns_steps=5,updates=2"
     with pytest.raises(InputError, match="--method_args=ns_steps=5,updates=2, not None"):
         run(dataclasses.replace(config, method_args=None))

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import resource
 import shutil
 import signal
 
@@ -144,3 +145,31 @@ def refusing_xla(initialise):
         self.supports_jit = False
 
     return wrapped
+
+
+@pytest.mark.parametrize("kilobytes", [1, 30, 150])
+def test_a_full_disk_gives_one_message_and_the_run_resumes(kilobytes, photos, tmp_path):
+    """A limit on file sizes stops the first checkpoint, or the exports."""
+    config = RunConfig(str(photos), max_classes=2, batch_size=6, output_dir=str(tmp_path / "run"))
+    make_plan(config)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000 * kilobytes, limits[1]))
+    try:
+        with pytest.raises(RunError, match=r"cannot write.*same command resumes"):
+            run(config)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.rglob(".partial*"))
+    run(config)
+    assert load_learner(tmp_path / "run" / folder.MODEL).memory.seen.numpy() == 24
+
+
+def test_a_run_that_saved_nothing_does_not_hold_its_folder(photos, tmp_path, monkeypatch, capsys):
+    config = RunConfig(str(photos), max_classes=2, output_dir=str(tmp_path))
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        at_step(patch, 0, lambda _: bytearray(2**60))
+        run(config)
+    assert run(dataclasses.replace(config, seed=1))["config"]["seed"] == 1
+    said = capsys.readouterr().out
+    assert "a 12+6, b 12+6 (training+test)" in said
+    assert "training on 'train', testing on 'test'" in said

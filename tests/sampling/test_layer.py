@@ -75,3 +75,25 @@ def test_it_maps_over_images_of_unknown_size():
 def test_a_bad_factor_is_refused(factor):
     with pytest.raises(InputError, match="factor must be a whole number"):
         GPSLayer(factor)
+
+
+def test_an_argument_chooses_what_happens_outside_training():
+    model = keras.Sequential(
+        [keras.Input((9, 8, 3), dtype="uint8"), GPSLayer(2, random_at_inference=True)]
+    )
+    first, second = tf.data.Dataset.from_tensors(IMAGES).repeat(2).map(model)
+    assert not np.array_equal(first, second)
+    np.testing.assert_array_equal(GPSLayer(2, random_at_inference=False)(IMAGES), MIDDLE_PIXELS)
+
+
+def test_channels_first():
+    layer = GPSLayer(2, seed=0, data_format="channels_first")
+    expected = np.moveaxis(GPSLayer(2, seed=0)(IMAGES), -1, 1)
+    np.testing.assert_array_equal(layer(np.moveaxis(IMAGES, -1, 1)), expected)
+    assert layer.compute_output_shape((4, 3, 9, 8)) == expected.shape
+
+
+def test_another_backend_is_named(monkeypatch):
+    monkeypatch.setattr(keras.config, "backend", lambda: "jax")
+    with pytest.raises(InputError, match="needs the TensorFlow backend"):
+        GPSLayer()

@@ -109,6 +109,12 @@ def test_decoding_and_resizing_follow_the_data_readers(tmp_path):
     files = {mode: encoded(photo.convert(mode), "PNG") for mode in ("RGBA", "RGB", "L", "LA", "P")}
     files["1-bit"] = encoded(rgb.convert("1"), "PNG")
     files["16-bit"] = encoded(Image.fromarray(np.asarray(rgb)[..., 0] * np.uint16(251)), "PNG")
+    for bits in (8, 12):
+        deep = np.asarray(rgb)[..., 0].astype("uint16") << (bits - 8)
+        files[f"{bits} in 16"] = encoded(Image.fromarray(deep), "PNG")
+    for xmp in (b'<x tiff:Orientation="6"/>', b"<tiff:Orientation>3</tiff:Orientation>"):
+        files[xmp] = encoded(rgb, "JPEG", xmp=xmp)
+        files[xmp, "EXIF"] = encoded(rgb, "JPEG", xmp=xmp, exif=oriented(1, "<"))
     files["2-bit"] = encoded(rgb.quantize(4), "PNG", bits=2, transparency=1)
     files["small"] = encoded(rgb.resize((5, 7)), "PNG")
     files |= {f"{mode} JPEG": encoded(rgb.convert(mode), "JPEG") for mode in ("RGB", "L", "CMYK")}

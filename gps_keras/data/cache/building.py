@@ -5,15 +5,14 @@ import dataclasses
 import hashlib
 import json
 import shutil
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from gps_keras.data.cache import decoding
 from gps_keras.data.cache.splitting import arrange
-from gps_keras.data.io.messages import some
-from gps_keras.data.source import ClassFilter, Sample, Source
+from gps_keras.data.source import ClassFilter, Layout, Sample, Source
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted
+from gps_keras.utils.text import counted, some
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +25,7 @@ class Request:
     classes: ClassFilter
     skip_unreadable: bool
     min_classes: int
+    layout: Layout
 
     def wants(self, class_name: str) -> bool:
         return self.classes is None or class_name in self.classes
@@ -45,6 +45,7 @@ class Index:
     paper_tasks: int | None
     notes: list[str]
     unreadable: list[str]
+    splits: str
 
 
 def build(source: Source, request: Request, pixels: Path) -> Index:
@@ -85,7 +86,8 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
         resized_by_guess=guessed,
         fingerprint=fingerprint,
         paper_tasks=known.tasks if known and complete else None,
-        notes=[*source.notes, *split_notes],
+        notes=[*source.notes, *split_notes, *_depth_notes(decoded.bits_used)],
+        splits=source.splits,
         unreadable=sorted(decoded.unreadable),
     )
 
@@ -168,3 +170,11 @@ def _reorder(pixels: Path, order: list[int], row_bytes: int) -> None:
                 file.write(row)
                 placed[place] = True
                 place = order[place]
+
+
+def _depth_notes(bits_used: Mapping[int, int]) -> list[str]:
+    if set(bits_used) <= {16}:
+        return []
+    counts = ", ".join(f"{count:,} as {bits}-bit" for bits, count in sorted(bits_used.items()))
+    advice = " If they share one depth, convert them to 8 bits." if len(bits_used) > 1 else ""
+    return [f"16-bit images were read by their brightest value: {counts}.{advice}"]

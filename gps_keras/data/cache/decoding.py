@@ -31,6 +31,7 @@ class Row(NamedTuple):
     is_test: bool
     class_name: str
     digest: bytes
+    origin: str
 
 
 @dataclasses.dataclass
@@ -41,6 +42,7 @@ class Decoded:
     shapes: collections.Counter[tuple[int, int]] = dataclasses.field(
         default_factory=collections.Counter
     )
+    bits_used: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
     unreadable: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -48,6 +50,7 @@ class _Picture(NamedTuple):
     pixels: bytes
     digest: bytes
     shape: tuple[int, int]
+    bits_used: int | None
 
 
 def decode_all(
@@ -57,12 +60,13 @@ def decode_all(
     decoded = Decoded()
     with target.open("wb") as file, progress(title, count, " images") as advance:
         for sample, outcome in _outcomes(samples, size):
+            origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
             if isinstance(outcome, str):
-                origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
                 decoded.unreadable.append(f"{origin}: {outcome}")
             else:
                 file.write(outcome.pixels)
-                decoded.rows.append(Row(sample.is_test, sample.class_name, outcome.digest))
+                decoded.rows.append(Row(sample.is_test, sample.class_name, outcome.digest, origin))
+                decoded.bits_used.update(filter(None, [outcome.bits_used]))
                 decoded.shapes[outcome.shape] += 1
             advance(1)
     return decoded
@@ -110,8 +114,11 @@ def _outcomes(samples: Iterable[Sample], size: int) -> Iterator[tuple[Sample, _P
 def _decode(data: bytes | np.ndarray, size: int) -> _Picture | str:
     try:
         image = images.decode(data) if isinstance(data, bytes) else Image.fromarray(data)
+        digest = hashlib.sha256(repr(image.size).encode())
+        digest.update(image.tobytes())
+        pixels = images.resize(image, size).tobytes()
     except images.UnreadableImageError as error:
         return str(error)
-    digest = hashlib.sha256(repr(image.size).encode())
-    digest.update(image.tobytes())
-    return _Picture(images.resize(image, size).tobytes(), digest.digest()[:16], image.size)
+    except MemoryError:
+        return "there is not enough memory to decode it"
+    return _Picture(pixels, digest.digest()[:16], image.size, image.info.get("bits_used"))

@@ -10,14 +10,14 @@ import numpy as np
 
 from gps_keras.data.cache import building
 from gps_keras.data.cache.building import Index, Request
-from gps_keras.data.io.messages import locked, reason, some
+from gps_keras.data.io.messages import locked, reason
 from gps_keras.data.source import ImageSet, Source, Split
 from gps_keras.utils import atomic
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted
+from gps_keras.utils.text import counted, some
 
 # Raise this whenever the same input would give other files: layout, decoding, order or split.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FOLDER_NAME = ".gps_keras_cache"
 _PIXELS = "pixels.u8"
 _INDEX = "index.json"
@@ -48,6 +48,7 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
 
 def _entry(cache: Path, request: Request) -> Path:
     key = ascii((request.name, request.where, request.image_size, sorted(request.classes or ())))
+    key += ascii(request.layout) if any(request.layout) else ""
     return cache / f"{request.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
 
 
@@ -101,4 +102,5 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
         fingerprint=index.fingerprint,
         paper_tasks=index.paper_tasks,
         notes=tuple(notes),
+        splits=index.splits,
     )

@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
@@ -15,6 +16,7 @@ from gps_keras.data.io.images import has_image_suffix
 from gps_keras.data.io.messages import reason
 from gps_keras.data.io.tree import DiskFile, File, Folder, is_junk
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import looks_western, some
 
 SUFFIX = r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))"
 READ_ERRORS = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
@@ -95,6 +97,7 @@ def open_archive(path: Path) -> Iterator[Folder]:
 
 
 def _zip_members(path: Path, archive: zipfile.ZipFile) -> Iterator[tuple[str, File | None]]:
+    legacy: set[str] = set()
     for info in archive.infolist():
         if info.flag_bits & _ENCRYPTED_FLAG or info.compress_type not in _ZIP_METHODS:
             raise InputError(
@@ -103,11 +106,19 @@ def _zip_members(path: Path, archive: zipfile.ZipFile) -> Iterator[tuple[str, Fi
             )
         name = info.filename
         if not info.flag_bits & _UTF8_FLAG:
-            # macOS and Info-ZIP write UTF-8 without saying so.
-            with contextlib.suppress(UnicodeError):
+            try:
+                # macOS and Info-ZIP write UTF-8 without saying so.
                 name = name.encode("cp437").decode("utf-8")
-        name = name.replace("\\", "/")
+            except UnicodeError:
+                legacy.update(part for part in re.split(r"[/\\]", name)[:-1] if not part.isascii())
+        # In Shift JIS, a backslash's byte can be half of a letter.
+        name = name if "/" in name and not name.isascii() else name.replace("\\", "/")
         yield name, None if name.endswith("/") else _ZipMember(f"{path}/{name}", archive, info)
+    if not looks_western(legacy):
+        raise InputError(
+            f"{path} does not say the code page of its folder names, such as {some(legacy, 1)}. "
+            "Unpack it where it was made and give the folder, or pack it again with UTF-8 names."
+        )
 
 
 def _tar_members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str, File | None]]:
@@ -143,16 +154,19 @@ def _as_folder(path: Path, members: Iterator[tuple[str, File | None]]) -> Folder
                 f"{path} has an entry that points outside it: {name}. "
                 "Pack it again from inside the data's folder."
             )
-        if parts and not any(map(is_junk, parts)):
+        if parts:
             _add(root, parts, file)
     return root
 
 
 def _add(folder: Folder, parts: list[str], file: File | None) -> None:
     for part in parts[:-1] if file else parts:
+        if is_junk(part):
+            folder.hidden_folders.add(part)
+            return
         child = folder.entries.get(part)
         if not isinstance(child, Folder):
             child = folder.entries[part] = Folder(f"{folder.path}/{part}", part)
         folder = child
-    if file:
+    if file and not is_junk(parts[-1]):
         folder.entries[parts[-1]] = file

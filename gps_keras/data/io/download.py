@@ -1,17 +1,23 @@
-"""Downloads that resume, are checked, and fail soon when there is no network."""
+"""Downloads that retry, resume, are checked, and fail soon when there is no network."""
 
 import dataclasses
 import hashlib
+import re
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
 import requests
 
-from gps_keras.data.io.messages import locked, progress, reason
+from gps_keras.data.io.messages import locked, progress, reason, say
 from gps_keras.utils.errors import InputError
 
-TIMEOUT_SECONDS = 5.0
-_MAX_RESUMES = 20
+CONNECT_SECONDS, READ_SECONDS = 5.0, 30.0
+PAUSES = (1, 2, 4, 8, 16)
+"""Seconds before each further try. Any progress starts them over."""
+
+_MAX_TRIES = 50
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,32 +50,57 @@ def fetch(choices: Sequence[Download], folder: Path) -> Path:
             failures.append(reason(error))
     first = choices[0]
     raise InputError(
-        f"Cannot download {first.file_name}: {failures[0]}.\nTry again, or fetch {first.url} "
-        f"yourself and save it as {folder / first.file_name}, or point --data_dir at a copy."
+        f"Cannot download {first.file_name}: {'; '.join(dict.fromkeys(failures))}.\n"
+        f"Try again, or fetch {first.url} yourself and save it as "
+        f"{folder / first.file_name}, or point --data_dir at a copy."
     )
 
 
-def is_reachable(url: str) -> bool:
-    """Whether the server answers at all."""
+def why_unreachable(url: str) -> str | None:
+    """None if the server answers at all, or is only slow to."""
     try:
-        requests.head(url, timeout=TIMEOUT_SECONDS)
-    except requests.RequestException:
-        return False
-    return True
+        requests.head(url, timeout=CONNECT_SECONDS)
+    except requests.ReadTimeout:
+        return None
+    except requests.RequestException as error:
+        return _explained(error)
+    return None
+
+
+def _explained(error: requests.RequestException) -> str:
+    if isinstance(error, requests.exceptions.SSLError):
+        detail = re.search(r"certificate verify failed: ([^(]+)", str(error))
+        why = f"its certificate is not trusted: {detail[1].strip()}" if detail else "TLS failed"
+        return f"{why} (behind a company proxy, set REQUESTS_CA_BUNDLE)"
+    if isinstance(error, requests.exceptions.ProxyError):
+        return "the proxy cannot be reached (check HTTPS_PROXY and HTTP_PROXY)"
+    if isinstance(error, requests.HTTPError) and error.response is not None:
+        return f"the server answered {error.response.status_code} {error.response.reason}"
+    if isinstance(error, requests.ReadTimeout):
+        return f"the server was silent for {READ_SECONDS:g} seconds"
+    return "no answer from the server (are you offline?)"
 
 
 def _fetch(download: Download, target: Path) -> None:
     partial = target.with_name(f".{target.name}.part")
-    for resumes_left in reversed(range(_MAX_RESUMES)):
+    failures = 0
+    for tries_left in reversed(range(_MAX_TRIES)):
         before = _size(partial)
         try:
             _receive(download, partial)
             break
         except requests.RequestException as error:
-            if _size(partial) <= before or not resumes_left:
-                cut = f"the connection was cut after {_size(partial):,} bytes, which are kept"
-                why = cut if _size(partial) else "no answer from the server (are you offline?)"
+            why = _explained(error)
+            if "offline" in why and _size(partial):
+                why = f"the connection was cut after {_size(partial):,} bytes, which are kept"
+            failures = 0 if _size(partial) > before else failures + 1
+            # Waiting does not mend a certificate, and seldom brings a network.
+            patience = 0 if "REQUESTS_CA" in why else 1 if "offline" in why else len(PAUSES)
+            if failures > patience or not tries_left:
                 raise _DownloadError(why) from error
+            if failures:
+                say(f"{download.file_name}: {why}. Trying again in {PAUSES[failures - 1]} s.")
+                time.sleep(PAUSES[failures - 1])
     with partial.open("rb") as file:
         digest = hashlib.file_digest(
             file, lambda: hashlib.new(download.algorithm, usedforsecurity=False)
@@ -83,9 +114,12 @@ def _fetch(download: Download, target: Path) -> None:
 def _receive(download: Download, partial: Path) -> None:
     have = _size(partial)
     headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={have}-"} if have else {})
-    with requests.get(download.url, headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as reply:
+    timeout = CONNECT_SECONDS, READ_SECONDS
+    with requests.get(download.url, headers=headers, stream=True, timeout=timeout) as reply:
         if have and reply.status_code == requests.codes.range_not_satisfiable:
             return  # Nothing is left to send; the checksum decides.
+        if reply.status_code in _PASSING_STATUSES:
+            reply.raise_for_status()
         if not reply.ok:
             raise _DownloadError(f"the server answered {reply.status_code} {reply.reason}")
         if "html" in reply.headers.get("Content-Type", ""):

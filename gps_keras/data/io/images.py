@@ -7,9 +7,18 @@ import stat
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps, JpegImagePlugin, UnidentifiedImageError
+from PIL import (
+    ExifTags,
+    Image,
+    ImageFile,
+    ImageOps,
+    JpegImagePlugin,
+    TiffImagePlugin,
+    UnidentifiedImageError,
+)
 
 from gps_keras.data.io.messages import reason
 from gps_keras.data.io.tree import DiskFile, DiskFolder, File
@@ -20,12 +29,18 @@ MAX_PIXELS = 250_000_000
 
 _FORMATS = ("PNG", "BMP", "WEBP", "GIF", "TIFF", "AVIF", "PPM")
 _JPEG_START = b"\xff\xd8\xff"
-# HEIC and the like cannot be decoded. They are listed so that they are reported, not left out.
+# JPEG XL and camera RAW cannot be decoded. They are listed to be reported, not left out.
 _SUFFIX = re.compile(
-    r"\.(jpe?g|jpe|jfif|png|bmp|webp|gif|tiff?|avif|p[bgpn]m|hei[cf]|jxl|jp2)$", re.IGNORECASE
+    r"\.(jpe?g|jpe|jfif|png|bmp|webp|gif|tiff?|avif|p[bgpn]m|hei[cf]|hif|jxl|jp2"
+    r"|dng|cr[23]|nef|arw|orf|raf|rw2)$",
+    re.IGNORECASE,
 )
+_HEIF = rb".{4}ftyp(?!avi)(hei[cxms]|hev[cx]|m[is]f1(?!.{4,40}avi[fs]))"
+_TIFF = rb"II[*+]\0|MM\0[*+]"
 _SIGNATURE = re.compile(
-    _JPEG_START + rb"|\x89PNG|BM.{4}\0{4}|RIFF.{4}WEBP|GIF8[79]a|II\*\0|MM\0\*|.{4}ftyp(avif|heic)",
+    b"|".join(
+        [_JPEG_START, _HEIF, _TIFF, rb"\x89PNG|BM.{4}\0{4}|RIFF.{4}WEBP|GIF8[79]a|.{4}ftypavi"]
+    ),
     re.DOTALL,
 )
 
@@ -39,7 +54,7 @@ def read_image(path: Path, size: int) -> np.ndarray:
     try:
         with pillow_silenced():
             return resize(decode(DiskFile(str(path)).read()), size)
-    except (OSError, UnreadableImageError) as error:
+    except (OSError, MemoryError, UnreadableImageError) as error:
         raise InputError(
             f"Cannot read the image {path}: {reason(error)}. Replace it or leave it out."
         ) from error
@@ -81,23 +96,28 @@ def is_image(file: File) -> bool:
 
 
 def decode(encoded: bytes) -> Image.Image:
-    """The first frame, upright, in 8-bit RGB, with any transparency laid over white."""
+    """The first frame, upright, in 8-bit RGB, with any transparency laid over white.
+
+    If a 16-bit file used fewer bits, `info["bits_used"]` says how many.
+    """
     try:
         image = _open(encoded)
         if image.width * image.height > MAX_PIXELS:
             raise ValueError(
                 f"{image.width} x {image.height} is over the limit of {MAX_PIXELS:,} pixels"
             )
+        tags = dict(getattr(image, "tag_v2", {}))
+        _refuse_misread_tiff(tags)
+        is_deep = any(";16" in str(tile.args) for tile in image.tile) and image.format != "BMP"
         image.load()
         # Damaged metadata is no reason to refuse sound pixels.
         with contextlib.suppress(Exception):
             ImageOps.exif_transpose(image, in_place=True)
-        return _to_rgb(image)
+        return _to_rgb(image, tags, is_deep)
     except UnidentifiedImageError as error:
-        why = "not a JPEG, PNG, BMP, WebP, GIF, TIFF, AVIF or PPM image" if encoded else "empty"
-        raise UnreadableImageError(why) from error
-    except MemoryError:
-        raise
+        raise UnreadableImageError(_why_unidentified(encoded)) from error
+    except MemoryError as error:
+        raise UnreadableImageError("there is not enough memory to decode it") from error
     except Exception as error:
         # Pillow's decoders raise many types on damaged input.
         raise UnreadableImageError(reason(error)) from error
@@ -116,23 +136,59 @@ def pillow_silenced() -> Iterator[None]:
         yield
 
 
-def _open(encoded: bytes) -> Image.Image:
+def _open(encoded: bytes) -> ImageFile.ImageFile:
+    if re.match(_HEIF, encoded, re.DOTALL):
+        try:
+            import pillow_heif
+        except ImportError:
+            raise ValueError('HEIC needs the extra "heic": pip install pillow-heif') from None
+        return pillow_heif.HeifImageFile(io.BytesIO(encoded))
     if encoded.startswith(_JPEG_START):
         # Image.open stops at 179 megapixels, and only a global can move that limit.
         return JpegImagePlugin.JpegImageFile(io.BytesIO(encoded))
     return Image.open(io.BytesIO(encoded), formats=_FORMATS)
 
 
-def _to_rgb(image: Image.Image) -> Image.Image:
+def _why_unidentified(encoded: bytes) -> str:
+    if re.match(_TIFF, encoded):
+        return (
+            "a TIFF that is damaged, or has more bands than colour and alpha, or signed or "
+            "floating-point values. Convert it to 8-bit RGB"
+        )
+    if _SIGNATURE.match(encoded):
+        return "its header is damaged or cut short"
+    return "not a JPEG, PNG, HEIC, BMP, WebP, GIF, TIFF, AVIF or PPM image" if encoded else "empty"
+
+
+def _refuse_misread_tiff(tags: dict[int, Any]) -> None:
+    """Pillow opens these without complaint, and gives other pixels than they hold."""
+    bits = np.ravel(tags.get(TiffImagePlugin.BITSPERSAMPLE, 8))
+    if tags.get(TiffImagePlugin.PLANAR_CONFIGURATION) == 2 and len(bits) > 1 and bits[0] > 8:
+        raise ValueError("a 16-bit TIFF in separate planes. Save it with interleaved colours")
+    if np.any(np.ravel(tags.get(TiffImagePlugin.SAMPLEFORMAT, 1)) != 1):
+        raise ValueError("its signed or floating-point values have no fixed range")
+    if tags.get(ExifTags.Base.NewSubfileType, 0) & 1:
+        raise ValueError("only a preview can be read, as in a camera's RAW file. Export it as JPEG")
+
+
+def _to_rgb(image: Image.Image, tags: dict[int, Any], is_deep: bool) -> Image.Image:
     if image.mode.startswith("I;16") or (image.mode == "I" and image.format == "PPM"):
         # Pillow keeps the high byte of 16-bit colour, but would clip 16-bit grey.
         values = np.asarray(image)
-        grey = (values >> 8).astype(np.uint8)
+        declared = np.ravel(tags.get(TiffImagePlugin.BITSPERSAMPLE, 16))[0]
+        # Cameras and scanners put 8 or 12 bits into 16 and do not say so.
+        used = next(n for n in (8, 12, 16) if values.max() < 2**n) if declared == 16 else declared
+        grey = (values >> (used - 8)).astype(np.uint8)
+        if tags.get(TiffImagePlugin.PHOTOMETRIC_INTERPRETATION) == 0:
+            grey = 255 - grey
         if "transparency" in image.info:
             grey[values == image.info["transparency"]] = 255
-        image = Image.fromarray(grey)
+        image = Image.fromarray(grey).convert("RGB")
+        image.info["bits_used"] = int(used)
+    elif is_deep and 0 < np.asarray(image.convert("RGB")).max() < 16:
+        raise ValueError("16-bit colour that uses only 12 bits. Scale it to 8 or 16 bits")
     elif image.mode in ("I", "F"):
-        raise ValueError("its signed, 32-bit or floating-point values have no fixed range")
+        raise ValueError("its 32-bit values have no fixed range")
     if image.has_transparency_data:
         white = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(white, image.convert("RGBA"))

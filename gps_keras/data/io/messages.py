@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import filelock
@@ -31,15 +31,6 @@ def progress(
         disable=not on_terminal,
     ) as bar:
         yield bar.update
-
-
-def some(names: Iterable[str], most: int = 5) -> str:
-    """Quotes the first few names and counts the rest."""
-    ordered = sorted(names)
-    rest = f" and {len(ordered) - most:,} more" if len(ordered) > most else ""
-    quoted = ", ".join(f"'{name}'" for name in ordered[:most])
-    # A file name that is not valid UTF-8 could not be printed as it is.
-    return quoted.encode(errors="backslashreplace").decode() + rest
 
 
 def reason(error: BaseException) -> str:

@@ -1,6 +1,5 @@
 """The small text files that come with data sets: class lists and label tables."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterator
@@ -10,29 +9,26 @@ from gps_keras.data.io.images import has_image_suffix
 from gps_keras.data.io.messages import reason
 from gps_keras.data.io.tree import File, normalised
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import decoded_text
 
 WNID = r"n\d{8}"
 _MAX_BYTES = 10**8
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKED_ENCODINGS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 
 
-def read_lines(file: File) -> Iterator[tuple[int, str]]:
-    """The numbered lines that are neither blank nor `#` comments, trimmed."""
+def read_bytes(file: File) -> bytes:
     try:
-        data = file.read(_MAX_BYTES)
+        return file.read(_MAX_BYTES)
     except READ_ERRORS as error:
         raise InputError(f"Cannot read {file.path}: {reason(error)}. Check the file.") from error
-    marked = (name for name, marks in _MARKED_ENCODINGS.items() if data.startswith(marks))
-    text = data.decode(next(marked, "utf-8"), errors="replace").removesuffix("\x1a")
-    for number, line in enumerate(text.splitlines(), start=1):
+
+
+def read_lines(file: File, comments: bool = False) -> Iterator[tuple[int, str]]:
+    """The numbered lines that are not blank, trimmed. Those that start with # are `comments`."""
+    for number, line in enumerate(decoded_text(read_bytes(file)).splitlines(), start=1):
         if "\ufffd" in line or "\0" in line:
             raise InputError(f"{file.path}, line {number}, is not UTF-8 text. Save it as UTF-8.")
-        line = normalised(line.replace("\ufeff", "").replace("\u200b", "")).strip()
-        if line and not line.startswith("#"):
+        line = normalised(line).strip()
+        if line and (comments or not line.startswith("#")):
             yield number, line
 
 

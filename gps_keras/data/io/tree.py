@@ -18,7 +18,8 @@ _JUNK = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "$recycle.bin", "__py
 
 def is_junk(name: str) -> bool:
     """Whether a file or folder is hidden, or was left by an operating system."""
-    return name.startswith(".") or name.lower() in _JUNK
+    # ".22 cal" and ".5 mm" are names that people give.
+    return bool(re.match(r"\.(?!\d)", name)) or name.lower() in _JUNK
 
 
 def normalised(name: str) -> str:
@@ -84,6 +85,7 @@ class Folder:
     def __init__(self, path: str, name: str) -> None:
         self.path = path
         self.name = normalised(name)
+        self.hidden_folders: set[str] = set()
 
     @functools.cached_property
     def entries(self) -> "dict[str, File | Folder]":
@@ -133,6 +135,7 @@ class DiskFolder(Folder):
             with os.scandir(self.path) as listing:
                 for entry in listing:
                     if is_junk(entry.name):
+                        self.hidden_folders.update([entry.name] if entry.is_dir() else [])
                         continue
                     # A broken link is kept so that it gets reported.
                     if (entry.is_symlink() and not Path(entry).exists()) or entry.is_file():

@@ -17,15 +17,16 @@ BENCHMARK = Benchmark(
     "cifar100", 32, tasks=10, classes=100, min_train_images=50_000, test_images=10_000
 )
 DOWNLOADS = (
-    Download(
-        "https://www.cs.toronto.edu/~kriz/cifar-100-binary.tar.gz",
-        "sha256",
-        "58a81ae192c23a4be8b1804d68e518ed807d710a4eb253b1f2a199162a40d8ec",
-    ),
+    # Google's copy is the faster.
     Download(
         "https://storage.googleapis.com/tensorflow/tf-keras-datasets/cifar-100-python.tar.gz",
         "sha256",
         "85cd44d02ba6437773c5bbd22e183051d648de2e7d6b014e1ef29b855ba677a7",
+    ),
+    Download(
+        "https://www.cs.toronto.edu/~kriz/cifar-100-binary.tar.gz",
+        "sha256",
+        "58a81ae192c23a4be8b1804d68e518ed807d710a4eb253b1f2a199162a40d8ec",
     ),
 )
 _BINARY = ("train.bin", "test.bin", "fine_label_names.txt")

@@ -1,46 +1,30 @@
-"""A folder for each class, with or without `train/` and `test/` above them."""
+"""A folder for each class, inside the splits that `layouts` has found."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from gps_keras.data.cache.splitting import refuse_test_only
 from gps_keras.data.io.images import is_image
-from gps_keras.data.io.messages import some
 from gps_keras.data.io.tree import File, Folder
+from gps_keras.data.readers.splits import is_container, is_plain, role
 from gps_keras.data.source import ClassFilter, Sample, Source
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted
+from gps_keras.utils.text import counted, some
 
 # A large split is sometimes cut into parts: train.X1, train.X2 and so on.
 TRAIN = r"train(ing)?(\.x\d*)?"
 TEST = r"test(ing)?"
 VALIDATION = r"val(id|idation)?(\.x\d*)?"
 ANY_SPLIT = f"{TRAIN}|{TEST}|{VALIDATION}"
-_LAYOUT = "Put each class's images in a folder of its own, as in photos/cat/1.jpg."
-
-
-def read(root: Folder, wanted: ClassFilter) -> Source:
-    root = unwrap(root)
-    train = [split for split in root.folders_named(TRAIN) if _holds_folders(split)]
-    if not train:
-        if len(root.folders) > 1 and root.folders == root.folders_named(ANY_SPLIT):
-            raise InputError(f"{root.path} has no train/ with class folders in it. {_LAYOUT}")
-        return from_splits([root], [], wanted)
-
-    others = [folder for folder in root.folders if folder not in train]
-    if not root.folders_named(f"{TEST}|{VALIDATION}") and any(map(_has_images, others)):
-        raise InputError(
-            f"Cannot tell whether {train[0].path} is a class or the training split. If it is the "
-            "split, give it as --dataset; if it is a class, move its images out of sub-folders."
-        )
-    test, notes = test_split(root, (TEST, VALIDATION))
-    if unused := [folder.name for folder in others if folder not in test]:
-        notes.append(f"Folders not used: {some(unused)}.")
-    return from_splits(train, test, wanted, notes)
+_TOOLS_FOLDERS = (
+    r"[^.]|\.(git|dvc|gps_keras|ipynb|venv|idea|vscode|cache|thumb|Trash|.*checkpoints)"
+)
+LAYOUT = "Put each class's images in a folder of its own, as in photos/cat/1.jpg."
 
 
 def unwrap(root: Folder) -> Folder:
     """Goes down through wrapper folders, and stops above a lone class."""
-    while len(root.folders) == 1 and _holds_folders(root.folders[0]):
+    while len(root.folders) == 1 and holds_folders(root.folders[0]):
         root = root.folders[0]
     return root
 
@@ -50,46 +34,70 @@ def test_split(root: Folder, patterns: Sequence[str]) -> tuple[list[Folder], lis
     notes: list[str] = []
     for pattern in patterns:
         splits = root.folders_named(pattern)
-        if labelled := [split for split in splits if _holds_folders(split)]:
+        if labelled := [split for split in splits if holds_folders(split)]:
             return labelled, notes
         notes += [f"{split.name}/ has no class folders, so no labels." for split in splits]
     return [], notes
 
 
+def inside(split: Folder) -> Folder:
+    """The folder above a split's classes, also under `train/train/` or `train/images/`."""
+    while len(x := split.folders) == 1 and (is_container(x[0].name) or x[0].name == split.name):
+        split = x[0]
+    return split
+
+
+def own_splits(folder: Folder) -> dict[str | None, Folder]:
+    """The splits inside one class, as in cat/train/ and cat/test/, by their role."""
+    own = {role(each.name): each for each in folder.folders if is_plain(each.name)}
+    return own if "train" in own and 1 < len(own) == len(folder.folders) else {}
+
+
 def classes_in(splits: Iterable[Folder]) -> list[Folder]:
-    """The class folders of the splits, also where unpacking has made `train/train/`."""
-    classes = []
-    for split in splits:
-        inner = split.folders
-        doubled = len(inner) == 1 and inner[0].name == split.name and _holds_folders(inner[0])
-        classes += inner[0].folders if doubled else inner
-    return classes
+    return [folder for split in splits for folder in _above_classes(split).folders]
+
+
+def _above_classes(split: Folder) -> Folder:
+    return inner if holds_folders(inner := inside(split)) else split
 
 
 def from_splits(
-    train: Sequence[Folder], test: Sequence[Folder], wanted: ClassFilter, notes: Sequence[str] = ()
+    train: Sequence[Folder],
+    test: Sequence[Folder],
+    wanted: ClassFilter,
+    notes: Sequence[str] = (),
+    level: str | None = None,
 ) -> Source:
-    """Reads the class folders inside the given splits."""
+    """Reads the class folders inside the given splits. `level` may be "innermost"."""
     if not classes_in(train):
-        raise InputError(f"{train[0].path} has no class folders. {_LAYOUT}")
+        raise InputError(f"{train[0].path} has no class folders. {LAYOUT}")
     samples: list[Sample] = []
     passed_over: list[File] = []
-    empty, nested = [], set()
+    hidden: set[str] = set()
+    empty, nested, notes = [], set(), list(notes)
     for is_test, splits in ((False, train), (True, test)):
         passed_over += [file for split in splits for file in split.files if is_image(file)]
-        for folder in classes_in(splits):
+        classes = classes_in(splits)
+        hidden.update(*(_above_classes(split).hidden_folders for split in splits))
+        if level == "innermost":
+            passed_over += [file for x in classes for file in _above_leaves(x) if is_image(file)]
+            classes = [leaf for folder in classes for leaf in _leaves(folder)]
+        for folder in classes:
             if wanted is not None and folder.name not in wanted:
                 continue
             _check_name(folder)
             before = len(samples)
+            own = {} if test else own_splits(folder)
+            tests = set(x.walk()) if (x := own.get("test") or own.get("validation")) else set()
+            used = {*own["train"].walk(), *tests} if own else None
             for file in folder.walk():
-                if is_image(file):
-                    samples.append(Sample(file, folder.name, is_test))
+                if is_image(file) and (used is None or file in used):
+                    samples.append(Sample(file, folder.name, is_test or file in tests))
                 else:
                     passed_over.append(file)
             if len(samples) == before and not is_test:
                 empty.append(folder.path)
-            if any(map(_has_images, folder.folders)):
+            if not own and any(map(has_images, folder.folders)):
                 nested.add(folder.name)
     if empty:
         raise InputError(
@@ -98,15 +106,27 @@ def from_splits(
         )
     trained = {sample.class_name for sample in samples if not sample.is_test}
     refuse_test_only({sample.class_name for sample in samples} - trained)
-    notes = list(notes)
     if nested:
-        notes.append(f"Images in sub-folders count for the class above them: {some(nested)}.")
+        notes.append(
+            f"Images in sub-folders count for the class above them: {some(nested)}. "
+            "--class_folders=innermost makes the sub-folders the classes."
+        )
+    if hidden := {name for name in hidden if not re.match(_TOOLS_FOLDERS, name)}:
+        notes.append(f"Passed over hidden folders: {some(hidden)}. Rename any that is a class.")
     if passed_over:
         notes.append(
             f"Passed over {counted(len(passed_over), 'file')} (not images, or in no class "
-            f"folder): {some((file.name for file in passed_over), most=2)}."
+            f"folder that is used): {some((file.name for file in passed_over), most=2)}."
         )
     return Source.of_files(samples, notes=notes)
+
+
+def _leaves(folder: Folder) -> list[Folder]:
+    return [leaf for x in folder.folders if has_images(x) for leaf in _leaves(x)] or [folder]
+
+
+def _above_leaves(folder: Folder) -> set[File]:
+    return set(folder.walk()).difference(*(leaf.walk() for leaf in _leaves(folder)))
 
 
 def _check_name(folder: Folder) -> None:
@@ -118,11 +138,11 @@ def _check_name(folder: Folder) -> None:
         ) from error
 
 
-def _has_images(folder: Folder) -> bool:
+def has_images(folder: Folder) -> bool:
     return any(map(is_image, folder.walk()))
 
 
-def _holds_folders(folder: Folder) -> bool:
+def holds_folders(folder: Folder) -> bool:
     """Whether this is a level above the classes: most of its images are in sub-folders."""
     own = sum(map(is_image, folder.files)) if folder.folders else 0
     nested = (file for inner in folder.folders for file in inner.walk() if is_image(file))

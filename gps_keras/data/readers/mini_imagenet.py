@@ -13,7 +13,7 @@ from gps_keras.data.io.messages import reason
 from gps_keras.data.io.pickles import read_pickle
 from gps_keras.data.io.text import WNID, read_labels
 from gps_keras.data.io.tree import File, Folder, MissingFile, normalised
-from gps_keras.data.readers import class_folders
+from gps_keras.data.readers import class_folders, layouts
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import counted
@@ -56,7 +56,7 @@ def read_folders(root: Folder, wanted: ClassFilter) -> Source:
     if names and len(names) == len(set(names)):
         source = class_folders.from_splits(splits, [], wanted)
     else:
-        source = class_folders.read(root, wanted)
+        source = layouts.read(root, wanted)
     return dataclasses.replace(source, test_share=_TEST_SHARE)
 
 

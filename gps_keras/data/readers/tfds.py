@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from gps_keras.data import locations
-from gps_keras.data.io.download import is_reachable
+from gps_keras.data.io.download import why_unreachable
 from gps_keras.data.io.messages import locked, reason, say
 from gps_keras.data.io.tree import DiskFolder, normalised
 from gps_keras.data.readers import imagenet100
+from gps_keras.data.readers.splits import role
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
 from gps_keras.utils.errors import InputError
 
@@ -63,12 +64,17 @@ def read(
     if benchmark is imagenet100.BENCHMARK:
         wanted, notes = imagenet100.choose_classes(names, wanted)
     splits = builder.info.splits
-    if "train" not in splits:
-        raise InputError(f"tfds:{name} has no train split. Choose a data set that has one.")
+    # A set that is only for testing, such as imagenet_r, is split like a folder without splits.
+    trains = [x for x in splits if x == "train"] or [x for x in splits if role(x) == "train"][:1]
+    trains = trains or [x for x in ("test", "validation", "val") if x in splits][:1] or [*splits]
 
     def records(split: str) -> Iterator[tuple[bytes, int]]:
-        with _explained(name, f"Delete {builder.data_dir} to have it prepared again"):
+        with _explained(name, f"If its files are damaged, delete {builder.data_dir}"):
             skip = {image_key: tfds.decode.SkipDecoding()}
+            if builder.info.file_format == tfds.core.FileFormat.ARRAY_RECORD:
+                for record in builder.as_data_source(split, decoders=skip):
+                    yield record[image_key], record[label_key]
+                return
             config = tfds.ReadConfig(try_autocache=False)
             dataset = builder.as_dataset(split=split, decoders=skip, read_config=config)
             pairs = dataset.map(lambda record: (record[image_key], record[label_key]))
@@ -77,9 +83,11 @@ def read(
 
     def samples() -> Iterator[Sample]:
         # A test split whose labels are secret has -1 for each of them.
-        held_out = (split for split in ("test", "validation", "val") if split in splits)
+        held_out = (
+            split for split in ("test", "validation", "val") if split in {*splits} - {*trains}
+        )
         test = next((x for x in held_out if next(records(x), (b"", -1))[1] >= 0), None)
-        for split in filter(None, ("train", test)):
+        for split in filter(None, (*trains, test)):
             for number, (image, label) in enumerate(records(split)):
                 if label >= 0 and (wanted is None or names[label] in wanted):
                     origin = f"tfds:{name}, {split} image {number}"
@@ -119,8 +127,8 @@ def _prepare(builder: Any, name: str, root: Path) -> None:
     remedy = f"Prepare it elsewhere with `tfds build {name}` and copy its folder into {root}"
     # TFDS waits and retries for minutes when there is no network.
     urls = [url for url in builder.url_infos or () if url.startswith("http")]
-    if urls and not builder.MANUAL_DOWNLOAD_INSTRUCTIONS and not is_reachable(urls[0]):
-        raise InputError(f"Cannot download tfds:{name}: no answer from {urls[0]}.\n{remedy}.")
+    if urls and not builder.MANUAL_DOWNLOAD_INSTRUCTIONS and (why := why_unreachable(urls[0])):
+        raise InputError(f"Cannot download tfds:{name} from {urls[0]}: {why}.\n{remedy}.")
     if builder.MANUAL_DOWNLOAD_INSTRUCTIONS:
         remedy = f"Put the files that the TFDS catalog lists for it in {root}/downloads/manual"
     root.mkdir(parents=True, exist_ok=True)

@@ -2,13 +2,12 @@
 
 from gps_keras.data.io.download import Download
 from gps_keras.data.io.images import is_image
-from gps_keras.data.io.messages import some
 from gps_keras.data.io.text import read_labels, read_names
 from gps_keras.data.io.tree import File, Folder, MissingFile
 from gps_keras.data.readers import class_folders
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted
+from gps_keras.utils.text import counted, some
 
 BENCHMARK = Benchmark(
     "tiny_imagenet", 64, tasks=20, classes=200, min_train_images=100_000, test_images=10_000

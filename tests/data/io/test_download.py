@@ -1,6 +1,7 @@
 import dataclasses
 import hashlib
 import socket
+import types
 
 import numpy as np
 import pytest
@@ -19,8 +20,26 @@ def at(url, body=BODY, name="set.zip"):
 
 
 @pytest.fixture(autouse=True)
-def _serving(server):
-    server.body = BODY
+def pauses(server, monkeypatch):
+    server.body, slept = BODY, []
+    monkeypatch.setattr(download, "time", types.SimpleNamespace(sleep=slept.append))
+    return slept
+
+
+def test_passing_faults_are_tried_again_after_growing_pauses(server, tmp_path, pauses, monkeypatch):
+    monkeypatch.setattr(download, "READ_SECONDS", 0.25)
+    server.faults = ["503", "pause", "503"]
+    assert fetch([at(server.url)], tmp_path).read_bytes() == BODY
+    assert pauses == [1, 2, 4]
+    server.faults = ["503"] * 6
+    with pytest.raises(InputError, match="answered 503"):
+        fetch([at(server.url, name="other.zip")], tmp_path)
+
+
+def test_a_failure_of_tls_is_not_taken_for_being_offline(server, tmp_path, pauses):
+    with pytest.raises(InputError, match="TLS failed"):
+        fetch([at(server.url.replace("http", "https"))], tmp_path)
+    assert pauses == []
 
 
 @pytest.mark.parametrize(
@@ -33,7 +52,7 @@ def test_a_download_survives_cuts(server, tmp_path, faults, requests):
 
 
 def test_the_next_attempt_resumes(server, tmp_path):
-    server.faults = ["cut", "hang up"]
+    server.faults = ["cut"] + ["hang up"] * 6
     with pytest.raises(InputError, match="connection was cut"):
         fetch([at(server.url)], tmp_path)
     assert not (tmp_path / "set.zip").exists()
@@ -61,7 +80,7 @@ def test_offline_says_which_file_to_put_where(closed_url, tmp_path):
 
 
 def test_a_silent_server_is_given_up_for_the_next(server, tmp_path, monkeypatch):
-    monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.5)
+    monkeypatch.setattr(download, "READ_SECONDS", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         first = at(f"http://127.0.0.1:{silent.getsockname()[1]}", name="first.zip")
         assert fetch([first, at(server.url)], tmp_path).name == "set.zip"

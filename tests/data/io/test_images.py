@@ -1,9 +1,12 @@
 import io
 import struct
+import sys
 import zlib
 
 import numpy as np
+import pillow_heif
 import pytest
+import tifffile
 from PIL import Image
 
 from gps_keras.data import find_images, read_image
@@ -169,3 +172,60 @@ def test_find_images_refuses_to_find_nothing(tmp_path):
         find_images([tmp_path])
     with pytest.raises(InputError, match=r"Cannot find .*typo"):
         find_images([tmp_path / "typo"])
+
+
+@pytest.mark.parametrize("image_format", ["PNG", "TIFF"])
+@pytest.mark.parametrize("spare_bits", [0, 4])
+def test_fewer_bits_in_a_16_bit_file(through, image_format, spare_bits):
+    deep = Image.fromarray(GREY.astype("uint16") << spare_bits)
+    assert np.array_equal(through(deep, image_format), np.dstack([GREY] * 3))
+
+
+def test_a_tiff_in_which_zero_is_white(tmp_path):
+    tifffile.imwrite(tmp_path / "x.tif", ~(GREY.astype("uint16") * 257), photometric="miniswhite")
+    assert np.array_equal(read_image(tmp_path / "x.tif", 8)[..., 0], GREY)
+
+
+DEEP = RGB.astype("uint16") * 257
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "cause"),
+    [
+        (DEEP.transpose(2, 0, 1), {"photometric": "rgb", "planarconfig": "separate"}, "planes"),
+        (DEEP >> 4, {"photometric": "rgb"}, "only 12 bits"),
+        (np.dstack([DEEP] * 3), {"photometric": "minisblack", "planarconfig": "contig"}, "bands"),
+        (RGB / np.float32(255), {"photometric": "rgb"}, "floating-point"),
+        (GREY.view("int8"), {}, "signed"),
+        (RGB, {"subfiletype": 1}, "RAW"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_tiff_that_would_be_misread_gets_its_real_reason(tmp_path, values, options, cause):
+    tifffile.imwrite(tmp_path / "x.tif", values, **options)
+    with pytest.raises(InputError, match=cause):
+        read_image(tmp_path / "x.tif", 8)
+
+
+@pytest.mark.parametrize("kind", ["HEIF", "AVIF"])
+def test_phone_photos_are_read_upright_whatever_their_name(tmp_path, kind):
+    smooth = Image.fromarray(RGB[:2, :2]).resize((64, 64), Image.Resampling.BILINEAR)
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    stored, file = smooth.rotate(90), tmp_path / "photo"
+    if kind == "HEIF":
+        stored.info["exif"] = exif.tobytes()
+        pillow_heif.register_heif_opener()
+    stored.save(file, kind, quality=95, exif=exif.tobytes())
+    assert find_images([tmp_path]) == [file]
+    assert np.abs(read_image(file, 64) - np.asarray(smooth, int)).mean() < 3
+
+
+def test_heic_without_its_extra_and_too_little_memory_are_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    (tmp_path / "x.heic").write_bytes(b"\0\0\0\x18ftypheic")
+    with pytest.raises(InputError, match='extra "heic"'):
+        read_image(tmp_path / "x.heic", 8)
+    monkeypatch.setattr(images, "_open", lambda _: bytearray(2**60))
+    with pytest.raises(InputError, match=r"x\.heic: .*not enough memory"):
+        read_image(tmp_path / "x.heic", 8)

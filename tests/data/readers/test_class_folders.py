@@ -125,7 +125,7 @@ def test_sub_folders_and_links_belong_to_their_class(tmp_path, clean):
 )
 def test_choice_of_size(tmp_path, sizes, chosen):
     # Nine of the first size, so that a look at the first few images is misled.
-    classes = noise(["a"], 9, sizes[0]) | noise(["b"], 2, sizes[1])
+    classes = noise(["a"], 9, sizes[0]) | noise(["b"], 2, sizes[1], seed=1)
     found = load(write_classes(tmp_path, classes))
     assert found.train.images.shape == (8, chosen, chosen, 3)
     assert (f"resized to {chosen} x {chosen}" in notes(found)) == (chosen not in sizes)
@@ -175,8 +175,8 @@ def test_a_class_of_unreadable_files_does_not_vanish(clean):
     ids=ascii,
 )
 def test_layouts_that_cannot_be_learnt_from(tmp_path, files, cause):
-    for name in files.split():
-        save(tmp_path / f"{name}.png", TRAIN["cat"][0])
+    for seed, name in enumerate(files.split()):
+        save(tmp_path / f"{name}.png", noise(seed=seed)["cat"][0])
     message = refusal(tmp_path)
     assert cause in message
     assert "\n" not in message

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow_datasets as tfds
 
-from tests.data.miniatures import WNIDS, holds, load, noise, refusal
+from tests.data.miniatures import WNIDS, bag, bag_of, holds, load, noise, refusal
 
 TRAIN, TEST = noise(WNIDS, size=32), noise(WNIDS, 2, 32, seed=1)
 
@@ -64,6 +64,20 @@ def test_a_set_is_prepared_and_read(tmp_path, capsys):
     assert "Decoding" not in capsys.readouterr().err
 
 
+def test_a_set_that_is_only_for_testing_is_split(tmp_path, monkeypatch):
+    only_test = {"test": examples(TRAIN, "photo", "kind")}
+    monkeypatch.setattr(GpsMiniature, "_split_generators", lambda self, dl_manager: only_test)
+    found = load("tfds:gps_miniature", data_dir=tmp_path)
+    assert bag_of(found, found.train, found.test) == bag(TRAIN)
+
+
+def test_a_set_prepared_as_array_records(tmp_path):
+    GpsMiniature(data_dir=tmp_path, file_format="array_record").download_and_prepare(
+        download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+    )
+    assert holds(load("tfds:gps_miniature", data_dir=tmp_path), TRAIN, TEST)
+
+
 def test_cifar100_from_the_users_tfds_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
     splits = prepare_as("cifar100", tmp_path, "test", monkeypatch)
@@ -80,7 +94,7 @@ def test_imagenet100_from_imagenet2012(tmp_path, monkeypatch):
 def test_offline(closed_url, monkeypatch):
     monkeypatch.setattr(GpsMiniature, "url_infos", {f"{closed_url}/set.zip": None})
     message = refusal("tfds:gps_miniature")
-    assert f"no answer from {closed_url}" in message
+    assert f"from {closed_url}/set.zip: no answer" in message
     assert "tfds build gps_miniature" in message
 
 

@@ -1,0 +1,62 @@
+"""Reading --flagfile as people write it, where absl takes each whole line for one flag."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import expanded
+from gps_keras.utils.text import decoded_text
+
+
+def expand_flag_files(arguments: Sequence[str], reading: Sequence[Path] = ()) -> Iterator[str]:
+    """`arguments`, with each --flagfile replaced by its flags."""
+    rest = iter(arguments)
+    for argument in rest:
+        if argument == "--":
+            yield from (argument, *rest)
+        elif match := re.fullmatch(r"--?flagfile(?:=(.*))?", argument):
+            file = expanded(next(rest, "") if match[1] is None else match[1])
+            if file.resolve() not in reading:
+                yield from expand_flag_files(list(_read(file)), [*reading, file.resolve()])
+        else:
+            yield argument
+
+
+def _read(file: Path) -> Iterator[str]:
+    try:
+        text = decoded_text(file.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read --flagfile={file}: {error.strerror}.") from error
+    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
+        if "\ufffd" in line or "\0" in line:
+            raise InputError(f"{file}, line {number}, is not UTF-8 text. Save it as UTF-8.")
+        if line and not line.startswith(("#", "//")):
+            try:
+                yield from _words(line)
+            except ValueError as error:
+                raise InputError(
+                    f"{file}, line {number}: {error}. Write one --name=value a line, and put a "
+                    "value in quotes if it has spaces."
+                ) from None
+
+
+def _words(line: str) -> list[str]:
+    value = line.partition("=")[2]
+    is_shell = re.search(r"""^[-\w]+(\s|=["'\s])|\s(#|--\w|\\$)""", line)
+    # An unquoted path may hold anything.
+    if not line.startswith("-") or not is_shell or os.path.exists(value):  # noqa: PTH110
+        return [line]
+    lexer = shlex.shlex(re.sub(r"^([-\w]+)\s*=\s*(?![-#])", r"\1=", line), posix=True)
+    lexer.whitespace_split, lexer.escape, lexer.commenters = True, "", ""
+    words: list[str] = []
+    while (word := lexer.get_token()) is not None and not word.startswith("#"):
+        if word.startswith("--") or not words:
+            words.append(word)
+        elif word != "\\":
+            if "=" in words[-1]:
+                raise ValueError(f"{word!r} belongs to no flag")
+            words[-1] += f"={word}"
+    return words

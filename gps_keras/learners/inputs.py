@@ -1,0 +1,86 @@
+"""The one rule for images and labels, whichever way they reach a learner.
+
+It runs on the host before a step, so a refused batch changes nothing and XLA cannot drop it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import numpy as np
+
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import refuse_lookalikes
+
+LABEL_LIMIT = 2**20
+# Bicubic and Lanczos resizing overshoot an edge by up to this share of its height.
+_OVERSHOOT = 0.4
+# Standardised by ImageNet's mean and deviation, white is 2.64.
+_BRIGHTEST_WHEN_SCALED = 3
+
+
+def unpack(data: Any) -> tuple[Any, Any, Any]:
+    """Images, labels and sample weights, from a tuple or from a dict as TFDS gives it."""
+    images, labels, weights = keras.utils.unpack_x_y_sample_weight(data)
+    if isinstance(images, Mapping):
+        if "image" not in images:
+            raise InputError(f"Expected a dict with an 'image', but got {sorted(images)}.")
+        images, labels = images["image"], images.get("label") if labels is None else labels
+    return images, labels, weights
+
+
+def checked_images(images: Any, shape: tuple[int, ...], any_size: bool = False) -> np.ndarray:
+    """Returns a batch with values from 0 to 255: uint8 as it is, anything else as float32."""
+    try:
+        images = np.asarray(images)
+    except ValueError:
+        raise InputError("The images of a batch must have one size. Resize them first.") from None
+    if images.ndim != 4 or images.shape[3] != shape[2] or not images.size:
+        wanted = f"(N, H, W, {shape[2]})"
+        raise InputError(f"Expected a batch of images of shape {wanted}, but got {images.shape}.")
+    if not any_size and images.shape[1:] != shape:
+        raise InputError(
+            f"The memory needs batches of shape {(None, *shape)}, "
+            f"but got {images.shape}. Resize and batch the images first."
+        )
+    if images.dtype == np.uint8:
+        return images
+    if images.dtype.kind in "bOSUc":
+        raise InputError(f"Images must be numbers from 0 to 255, but are {images.dtype}.")
+    margin = 0 if images.dtype.kind in "iu" else _OVERSHOOT
+    images = images.astype(np.float32, copy=False)
+    low, high = images.min(), images.max()
+    scaled = 0 < high <= _BRIGHTEST_WHEN_SCALED and (high <= 1 or np.any(images % 1))
+    if scaled or not (-margin * high <= low and high <= 255 * (1 + margin)):
+        raise InputError(
+            f"Images must have values from 0 to 255, not scaled ones, but run from {low:.3g} to "
+            f"{high:.3g}. Pass them as uint8."
+        )
+    return images.clip(0, 255)
+
+
+def checked_labels(labels: Any, count: int, limit: int | None = None) -> np.ndarray:
+    """Returns `count` labels as int64 (N,), each from 0 and below `limit`."""
+    if labels is None:
+        raise InputError("Learning and evaluating need batches of (images, labels).")
+    labels = np.asarray(labels)
+    is_whole = labels.dtype.kind in "biu" or (labels.dtype.kind == "f" and not np.any(labels % 1))
+    if not is_whole or labels.shape not in ((count,), (count, 1)):
+        raise InputError(
+            f"Labels must be one integer an image, but {count} images have {labels.dtype} "
+            f"{labels.shape}. Take the argmax of one-hot labels; add_classes numbers names."
+        )
+    limit = limit or LABEL_LIMIT
+    if labels.min() < 0 or labels.max() >= limit:
+        raise InputError(
+            f"Labels must be from 0 to {limit - 1}, but run from {labels.min()} to {labels.max()}. "
+            "A learner that has a max_classes gets more room from learner.with_max_classes(count)."
+        )
+    return labels.astype(np.int64).reshape(count)
+
+
+def labels_by_name(known: list[str], names: list[str]) -> np.ndarray:
+    """The learner's label for each of a data set's `names`. New ones follow the `known`."""
+    labels = {name: label for label, name in enumerate(known)}
+    refuse_lookalikes(known, names)
+    return np.array([labels.setdefault(name, len(labels)) for name in names], np.int64)

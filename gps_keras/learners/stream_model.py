@@ -1,0 +1,288 @@
+"""Keras's ways into a learner. Each checks its batches and finds the classifier up to date."""
+
+import contextlib
+import inspect
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.learners import inputs
+from gps_keras.learners.callbacks import TaskChecks, TaskEnd, settle_monitors
+from gps_keras.serving.classifier import resize
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.tensors import require_tensorflow_backend, without_autotune
+
+
+class StreamModel(keras.Model):
+    """The part of `Learner` that follows Keras's conventions, or refuses them by name."""
+
+    train_function: Any
+    test_function: Any
+    predict_function: Any
+
+    def __init__(self, **kwargs: Any) -> None:
+        require_tensorflow_backend(self)
+        if keras.config.image_data_format() != "channels_last":
+            raise InputError("A learner needs keras.config.image_data_format() 'channels_last'.")
+        _refuse_strategies()
+        super().__init__(**kwargs)
+        self._mean_loss = keras.metrics.Mean("loss")
+        self._accuracy = keras.metrics.Mean("accuracy")
+        self._feed = _Feed()
+        self._expects_names = False
+        self._traced_for: int | None = None
+
+    def __call__(self, images: Any, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(images, keras.KerasTensor):
+            if tf.executing_eagerly():
+                images = self._inference_images(images)
+            with tf.init_scope():
+                self.update_readout()
+        return super().__call__(images, *args, **kwargs)
+
+    def fit(
+        self, x: Any = None, *args: Any, callbacks: Any = None, **kwargs: Any
+    ) -> keras.callbacks.History:
+        """As `keras.Model.fit`. One call is one task, and only its first epoch fills the memory."""
+        given = inspect.signature(keras.Model.fit).bind(self, x, *args, **kwargs).arguments
+        del given["self"]
+        callbacks = given.pop("callbacks", callbacks)
+        if isinstance(callbacks, keras.callbacks.CallbackList):
+            callbacks = callbacks.callbacks
+        # Loggers can only see the figures of callbacks that ran before them.
+        ordered = sorted(
+            tf.nest.flatten(callbacks or []), key=lambda c: not hasattr(c, "adds_logs")
+        )
+        self._check_before_learning(given, ordered)
+        if isinstance(x, tf.data.Dataset):
+            given.setdefault("shuffle", False)  # Keras would warn about its own default.
+        restores = any(getattr(each, "restore_best_weights", False) for each in ordered)
+        end, checks = TaskEnd(not (restores or self.optimizer.use_ema)), TaskChecks()
+
+        def begin_epoch(epoch: int, logs: Any) -> None:
+            # With steps_per_epoch, the epochs are parts of one stream.
+            self._feed.stores = not feed.labels or given.get("steps_per_epoch") is not None
+            self.make_train_function()
+
+        epochs = keras.callbacks.LambdaCallback(on_epoch_begin=begin_epoch)
+        given |= {"x": without_autotune(x), "callbacks": [end, *ordered, epochs, checks]}
+        learnt = int(self.memory.class_count.numpy())
+        with self._feeding(x, learning=True) as feed:
+            history = super().fit(**given)
+        end.finish()
+        checks.warn(feed.labels)
+        unnamed = isinstance(x, tf.data.Dataset) and feed.names is None
+        if unnamed and self._expects_names and max(feed.labels, default=learnt) < learnt:
+            warnings.warn(
+                "This task had only labels of earlier classes. A data set loses its class_names "
+                "in map, prefetch and the like: set them again, or map its labels by add_classes.",
+                stacklevel=2,
+            )
+        self._expects_names = feed.names is not None
+        if feed.labels and not self.stop_training:
+            self.update_readout()
+        for callback in ordered:
+            if hasattr(callback, "on_fit_end"):
+                callback.on_fit_end()
+        return history
+
+    def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """As `keras.Model.evaluate`, but with no loss: the accuracy, then any compiled metrics."""
+        given = inspect.signature(keras.Model.evaluate).bind(self, x, *args, **kwargs).arguments
+        as_dict = given.pop("return_dict", False)
+        given |= given.pop("kwargs", {})
+        with self._feeding(x):
+            logs = keras.Model.evaluate(**given, return_dict=True)
+        return logs if as_dict else _listed(logs)
+
+    def test_on_batch(
+        self, x: Any, y: Any = None, sample_weight: Any = None, return_dict: bool = False
+    ) -> Any:
+        logs = super().test_on_batch(x, y, sample_weight, return_dict=True)
+        return logs if return_dict else _listed(logs)
+
+    def predict_step(self, data: Any) -> tf.Tensor:
+        images = inputs.unpack(data)[0]
+        if self.padded or self.readout.mirrors:
+            return self.call(images)
+        # Two halves run side by side, as the two views do in training. Neither may be empty.
+        half = tf.shape(images)[0] // 2
+        first = self.call(images[: tf.maximum(half, 1)])[:half]
+        return tf.concat([first, self.call(images[half:])], 0)
+
+    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
+        images, labels, weights = inputs.unpack(data)
+        scores = self.call(images)
+        self._accuracy.update_state(tf.cast(tf.argmax(scores, 1) == labels, tf.float32), weights)
+        logs: dict[str, tf.Tensor] = {}
+        for group in self._compiled_metrics():
+            group.update_state(labels, scores, weights)
+            logs |= group.result()
+        return logs | {"accuracy": self._accuracy.result()}
+
+    @property
+    def metrics(self) -> list[keras.Metric]:
+        return [self._mean_loss, self._accuracy]
+
+    def reset_metrics(self) -> None:
+        for metric in (*self.metrics, *self._compiled_metrics()):
+            metric.reset_state()
+
+    def make_train_function(self, force: bool = False) -> None:
+        _refuse_strategies()
+        if self.get_compile_config()["loss"] is not None:
+            raise InputError("A learner has its method's own loss. Compile it with no loss.")
+        trainable = [id(variable) for variable in self.trainable_variables]
+        self._check_trainable(trainable)
+        # The graph depends on these, and Keras would go on with the old one.
+        traced_for = hash((self._feed.stores, *trainable))
+        if self.train_function and not force and traced_for == self._traced_for:
+            return
+        step = self._traced(self.train_step, tf.uint8, tf.int64)
+
+        def learn(data: Any) -> Any:
+            images, labels = self._training_batch(data)
+            first = not self._feed.labels
+            self._feed.labels.update(labels.tolist())
+            if self._feed.names is not None and first:
+                self.add_classes(self._feed.names)
+            return step((images, labels))
+
+        self.train_function, self._traced_for = self._on_iterator(learn), traced_for
+
+    def make_test_function(self, force: bool = False) -> None:
+        self.update_readout()
+        if self.test_function and not force:
+            return
+        step = self._traced(self.test_step, tf.float32, tf.int64, tf.float32)
+
+        def test(data: Any) -> Any:
+            images, labels, weights = inputs.unpack(data)
+            images = self._inference_images(images)
+            weights = np.ones(len(images)) if weights is None else np.ravel(weights)
+            return step((images, self._labels(labels, len(images)), weights.astype(np.float32)))
+
+        self.test_function = self._on_iterator(test)
+
+    def make_predict_function(self, force: bool = False) -> None:
+        self.update_readout()
+        if self.predict_function and not force:
+            return
+        step = self._traced(self.predict_step, tf.float32)
+        self.predict_function = lambda batches: tf.concat(
+            [step((self._inference_images(inputs.unpack(data)[0]),)) for data in batches], 0
+        )
+
+    def _check_before_learning(self, given: dict[str, Any], callbacks: list[Any]) -> None:
+        if not self.compiled:
+            raise InputError("You must call compile before fit.")
+        if any(given.get(name) is not None for name in ("sample_weight", "class_weight")):
+            raise InputError("sample_weight and class_weight are not supported in fit.")
+        validation = given.get("validation_data")
+        settle_monitors(callbacks, validation is not None or bool(given.get("validation_split")))
+        # Arrays are checked whole, so that a bad last row does not leave a task half learnt.
+        if isinstance(given["x"], np.ndarray | tf.Tensor):
+            for start in range(0, max(1, len(given["x"])), 1024):
+                inputs.checked_images(
+                    given["x"][start : start + 1024], self.memory.codec.image_shape
+                )
+            inputs.checked_labels(given.get("y"), len(given["x"]), self.max_classes)
+        if isinstance(validation, tf.data.Dataset):
+            validation = next(iter(validation), None)
+        if isinstance(validation, tuple | list | dict):
+            images, labels, _ = inputs.unpack(validation)
+            inputs.checked_images(images[:1024], self.memory.codec.image_shape, any_size=True)
+            inputs.checked_labels(labels, len(images))
+
+    @contextlib.contextmanager
+    def _feeding(self, data: Any, learning: bool = False) -> Iterator["_Feed"]:
+        """Within the block, labels are numbered by the `class_names` of `data`, if it has any."""
+        outer, feed = self._feed, _Feed()
+        if (names := getattr(data, "class_names", None)) is not None:
+            names, known = list(map(str, names)), self.class_names
+            if self._names or not known or set(names) & set(known):
+                feed.names, feed.numbering = names, inputs.labels_by_name(known, names)
+            elif learning:
+                raise InputError(
+                    "This data set names its classes, and those learnt so far have only numbers. "
+                    "Build the learner with class_names, or number all data sets' labels yourself."
+                )
+        self._feed = feed
+        try:
+            yield feed
+        finally:
+            self._feed = outer
+
+    def _labels(self, labels: Any, count: int, limit: int | None = None) -> np.ndarray:
+        if (numbering := self._feed.numbering) is not None:
+            labels = numbering[inputs.checked_labels(labels, count, len(numbering))]
+        return inputs.checked_labels(labels, count, limit)
+
+    def _training_batch(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
+        images, labels, weights = inputs.unpack(data)
+        if weights is not None:
+            raise InputError("sample_weight and class_weight are not supported in fit.")
+        images = inputs.checked_images(images, self.memory.codec.image_shape)
+        pixels = images if images.dtype == np.uint8 else images.round().astype(np.uint8)
+        return pixels, self._labels(labels, len(images), self.max_classes)
+
+    def _inference_images(self, images: Any) -> tf.Tensor:
+        shape, images = self.memory.codec.image_shape, inputs.unpack((images,))[0]
+        checked = inputs.checked_images(images, shape, any_size=True)
+        # A tensor stays one, so that gradients reach it.
+        images = tf.cast(images if tf.is_tensor(images) else checked, tf.float32)
+        return resize(tf.clip_by_value(images, 0, 255), shape)
+
+    def _traced(self, step: Callable, images: tf.DType, *rows: tf.DType) -> Callable:
+        """`step` as one graph, for batches of any length."""
+        if self.run_eagerly:
+            return lambda data: step(tuple(map(tf.convert_to_tensor, data)))
+        shape = (None, *self.memory.codec.image_shape)
+        specs = (tf.TensorSpec(shape, images), *(tf.TensorSpec([None], dtype) for dtype in rows))
+        return tf.function(
+            lambda data: step(data),
+            input_signature=[specs],
+            jit_compile=self.padded,
+            autograph=False,
+        )
+
+    def _on_iterator(self, step: Callable) -> Callable:
+        def run(iterator: Iterator[Any]) -> Any:
+            logs = [step(data) for data in itertools.islice(iterator, self.steps_per_execution)]
+            if not logs:
+                raise StopIteration
+            return logs[-1]
+
+        return run
+
+    def _compiled_metrics(self) -> list[Any]:
+        return [each for each in super().metrics if hasattr(each, "metrics")]
+
+
+class _Feed:
+    """What one `fit` or `evaluate` knows of its data."""
+
+    def __init__(self) -> None:
+        self.names: list[str] | None = None
+        self.numbering: np.ndarray | None = None
+        self.labels: set[int] = set()
+        self.stores = True
+
+
+def _listed(logs: dict[str, float]) -> float | list[float]:
+    others = [value for name, value in logs.items() if name != "accuracy"]
+    return [logs["accuracy"], *others] if others else logs["accuracy"]
+
+
+def _refuse_strategies() -> None:
+    strategy = tf.distribute.get_strategy()
+    if tf.distribute.has_strategy() and not isinstance(strategy, tf.distribute.OneDeviceStrategy):
+        raise InputError(
+            f"A learner has one memory, so it cannot run under {type(strategy).__name__}. "
+            "Build and fit it outside the distribution strategy's scope."
+        )
