@@ -8,6 +8,7 @@ from gps_keras.utils import VERSION as __version__  # noqa: F401
 
 __all__ = [
     "SCR",
+    "SLDA",
     "BalancedBuffer",
     "DCTCodec",
     "GPSLayer",
@@ -17,9 +18,11 @@ __all__ = [
     "Method",
     "NCMCallback",
     "ReservoirBuffer",
+    "SLDAPlus",
     "baselines",
     "gps_transform",
     "grid_concat",
+    "load_backbone",
     "reduced_resnet18",
     "register_method",
     "upsample",

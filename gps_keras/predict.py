@@ -9,7 +9,7 @@ from pathlib import Path
 
 from absl import flags
 
-from gps_keras.commands.predictions import FORMATS
+from gps_keras.commands.printing import FORMATS, predictions_as
 from gps_keras.commands.running import run_command
 from gps_keras.commands.startup import start_tensorflow
 from gps_keras.utils.errors import InputError, require_count
@@ -25,6 +25,12 @@ def main(argv: Sequence[str]) -> int:
     flags.DEFINE_enum("format", "table", list(FORMATS), "Default: table.", flag_values=values)
     flags.DEFINE_boolean(
         "skip_unreadable", False, "Name unreadable files and label the rest.", flag_values=values
+    )
+    flags.DEFINE_boolean(
+        "confidence",
+        False,
+        "Add each label's probability, and whether the image is of a known class.",
+        flag_values=values,
     )
 
     def body(paths: list[str]) -> None:
@@ -43,13 +49,15 @@ def main(argv: Sequence[str]) -> int:
 
         if values.plugin:
             load_plugin(values.plugin)
-        labelled, problems = label_files(load_learner(model_file), files, values.top_k)
+        labelled, problems = label_files(
+            load_learner(model_file), files, values.top_k, values.confidence
+        )
         if problems and not (values.skip_unreadable and labelled):
             remedy = ["Pass --skip_unreadable to label the others."] if labelled else []
             raise InputError("\n".join(problems + remedy))
         for problem in problems:
             print(printable(problem), file=sys.stderr)
-        sys.stdout.write(FORMATS[values.format](labelled))
+        sys.stdout.write(predictions_as(values.format, labelled))
 
     return run_command(argv, __doc__, values, body)
 

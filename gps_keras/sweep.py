@@ -22,7 +22,7 @@ from gps_keras.utils.system import expanded
 
 _AXES = {
     "dataset": "Names or paths, separated by commas. Default: demo.",
-    "method": "Such as gps,scr, or all for every built-in one. Default: gps.",
+    "method": "Such as gps,scr, or all for all built-in ones but the slda forms. Default: gps.",
     "buffer": "In images, such as 100,200, or for each class, such as 1/class,5/class. "
     "Default: 1/class.",
     "factor": "Such as 2,4,7. Default: 2.",

@@ -94,3 +94,17 @@ def use_small_encoders(patch):
         "gps_plus",
         Method(builder(small_gps_plus, max_classes=4), 4, True, plus.learning_rate, plus.optimizer),
     )
+
+
+def small_backbone(side=16, *first, head=()):
+    """Three resolutions of random convolutions."""
+    x = images = keras.Input((side, side, 3))
+    stages = [
+        keras.layers.Conv2D(
+            n, 3, 2, "same", activation="tanh", kernel_initializer=keras.initializers.HeNormal(n)
+        )
+        for n in (6, 8, 12)
+    ]
+    for layer in (*first, *stages, keras.layers.GlobalAveragePooling2D(), *head):
+        x = layer(x)
+    return keras.Model(images, x)

@@ -15,7 +15,7 @@ from gps_keras.networks.classifiers import Readout
 from gps_keras.networks.heads import dense, embedding, unit_length
 from gps_keras.networks.losses import cross_entropy
 from gps_keras.utils.errors import InputError, require_count
-from gps_keras.utils.tensors import Batch, Gradient
+from gps_keras.utils.tensors import Batch, Gradient, add_state
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -46,9 +46,7 @@ class SeenClasses(keras.layers.Layer):
     def __init__(self, classes: int, count: Callable[[], int]) -> None:
         super().__init__(name="seen_classes")
         self._count = count
-        self.marks = self.add_weight(
-            name="marks", shape=(classes,), dtype="int64", initializer="zeros", trainable=False
-        )
+        self.marks = add_state(self, "marks", (classes,), "int64")
         self.built = True
 
     def add(self, labels: tf.Tensor) -> None:

@@ -61,7 +61,7 @@ class DVC(InterferenceLearner):
         self.candidates = require_count("candidates", candidates)
         self.consistency = require_number("consistency", consistency)
         self.joint_units = require_count("joint_units", joint_units)
-        self.augment = Augmentation(jitter_chance=1, blends=True, shared=True)
+        self.augment = Augmentation(jitter_chance=1, blends=True, shared=True, flip=self.flip)
         # One dense layer on both views' logits, held as two so that each half can grow.
         classes, generator = self.max_classes, np.random.default_rng([self.seed, 2])
         self.joint_inputs = [

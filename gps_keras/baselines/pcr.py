@@ -58,7 +58,7 @@ class PCR(HeadLearner):
         kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
         super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
         self.temperature = require_number("temperature", temperature, 1e-6)
-        self.augment = Augmentation(blends=True)
+        self.augment = Augmentation(blends=True, flip=self.flip)
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         replay = self.replay(draws)

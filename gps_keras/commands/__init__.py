@@ -6,6 +6,7 @@ from pathlib import Path
 COMMANDS = {
     "main": "Learn a data set task by task, and write a run folder.",
     "predict": "Label images with a finished run.",
+    "evaluate": "Score a finished run on labelled images.",
     "sweep": "Run a grid of runs, here or on a Ray cluster.",
     "report": "Make tables and figures from finished runs.",
 }

@@ -11,14 +11,13 @@ from gps_keras.data.cache.store import cached
 from gps_keras.data.catalog import NAMED_SETS, TFDS_PREFIX, NamedSet, resolved, short_name
 from gps_keras.data.io import archives
 from gps_keras.data.io.download import fetch
-from gps_keras.data.io.messages import reason
 from gps_keras.data.io.text import read_lines, read_names
 from gps_keras.data.io.tree import DiskFile, DiskFolder
 from gps_keras.data.readers import demo, layouts, tfds
 from gps_keras.data.source import ImageSet, Layout, Source, stamp_of
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute
-from gps_keras.utils.text import some
+from gps_keras.utils.text import reason, some
 
 MAX_IMAGE_SIZE = 4096
 
@@ -33,6 +32,7 @@ def load_dataset(
     min_classes: int = 2,
     class_folders: str | None = None,
     label_column: str | None = None,
+    test_only: bool = False,
 ) -> ImageSet:
     """Finds or downloads a data set, decodes it unless it is cached, and maps it into memory.
 
@@ -48,6 +48,7 @@ def load_dataset(
         class_folders: Where folders are nested, whether the "top" or the "innermost" ones are the
             classes. None is "top", unless those could be splits.
         label_column: The heading or number of the column of a CSV or TSV file that has the classes.
+        test_only: Read the test split alone, or take every image for a test if there is none.
 
     Returns:
         The images and labels of both splits, with notes on how they were read.
@@ -61,7 +62,10 @@ def load_dataset(
     if class_folders not in (None, "top", "innermost"):
         raise InputError(f"--class_folders must be top or innermost, but is {class_folders!r}.")
     listed = DiskFile(str(absolute(class_list))) if class_list else None
-    classes, layout = read_names(listed) if listed else None, Layout(class_folders, label_column)
+    classes, layout = (
+        read_names(listed) if listed else None,
+        Layout(class_folders, label_column, test_only),
+    )
     request = Request(dataset, dataset, image_size, classes, skip_unreadable, min_classes, layout)
     try:
         found = _load(request, absolute(data_dir or locations.default_data_dir()))

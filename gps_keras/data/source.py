@@ -18,6 +18,7 @@ class Layout(NamedTuple):
 
     class_folders: str | None = None
     label_column: str | None = None
+    test_only: bool = False
 
 
 class Sample(NamedTuple):
@@ -113,10 +114,12 @@ class Split:
     Attributes:
         images: Read-only, memory-mapped uint8 of shape (N, S, S, 3).
         labels: int64 of shape (N,), indices into the set's class names.
+        origins: For a test split, the file that each image came from, where there is one.
     """
 
     images: np.ndarray
     labels: np.ndarray
+    origins: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

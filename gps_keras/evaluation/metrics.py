@@ -3,6 +3,8 @@
 import statistics
 from collections.abc import Sequence
 
+import numpy as np
+
 Matrix = Sequence[Sequence[float | None]]
 """Fractions, with None for a task that had not been seen."""
 
@@ -22,3 +24,9 @@ def forgetting(matrix: Matrix) -> float:
         for column in zip(*matrix, strict=True)
         if column[-1] is not None
     )
+
+
+def calibration_error(probability: np.ndarray, right: np.ndarray, bins: int = 15) -> float:
+    """The expected calibration error (Guo et al., 2017) of guesses with these probabilities."""
+    places = np.minimum(probability * bins, bins - 1).astype(int)
+    return float(np.abs(np.bincount(places, probability - right)).sum() / len(right))

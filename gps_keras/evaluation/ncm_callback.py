@@ -46,6 +46,7 @@ class NCMCallback(keras.callbacks.Callback):
         self.accuracy_matrix = [list(row) for row in accuracy_matrix]
         self._expects_first_task = accuracy_matrix == () and len(self.test_sets) > 1
         self._tested: int | None = None
+        self._features: dict[int, Any] = {}
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._task, self._tested = len(self.accuracy_matrix), None
@@ -69,12 +70,9 @@ class NCMCallback(keras.callbacks.Callback):
                 self.on_epoch_end(0)
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
-        self.model.make_predict_function()
+        self.model.update_readout()
         self._tested = self.model.readout.fitted_to
-        row = [
-            self._accuracy(test_set) if task <= self._task else None
-            for task, test_set in enumerate(self.test_sets)
-        ]
+        row = [self._accuracy(n) if n <= self._task else None for n in range(len(self.test_sets))]
         self.accuracy_matrix[self._task :] = [row]
         if logs is not None:
             logs["average_end_accuracy"] = metrics.average_end_accuracy(self.accuracy_matrix)
@@ -83,16 +81,24 @@ class NCMCallback(keras.callbacks.Callback):
             for task, accuracy in enumerate(row, 1):
                 logs[f"accuracy_task_{task}"] = math.nan if accuracy is None else accuracy
 
-    def _accuracy(self, test_set: TestSet) -> float:
-        correct = total = 0
-        with self.model._feeding(test_set):
-            for images, labels, _ in map(inputs.unpack, self._batches(test_set)):
-                guesses = self.model.predict_function([(images,)]).numpy().argmax(1)
-                correct += int(np.sum(guesses == self.model._labels(labels, len(guesses))))
-                total += len(guesses)
-        if not total:
-            raise InputError("A test set is empty. Give each task at least one test image.")
-        return correct / total
+    def _accuracy(self, task: int) -> float:
+        features, labels = self._test_features(task)
+        return float(np.mean(np.argmax(self.model.readout(features), 1) == labels))
+
+    def _test_features(self, task: int) -> tuple[np.ndarray, np.ndarray]:
+        """A test set's features and labels. They are kept while the encoder is the same."""
+        learner, test_set = self.model, self.test_sets[task]
+        version = id(learner) if learner.frozen else learner.readout.fitted_to
+        if self._features.get(task, [None])[0] != version:
+            with learner._feeding(test_set):
+                batches = [
+                    (learner._features_on_batch(images), learner._labels(labels, len(images)))
+                    for images, labels, _ in map(inputs.unpack, self._batches(test_set))
+                ]
+            if not batches:
+                raise InputError("A test set is empty. Give each task at least one test image.")
+            self._features[task] = version, *map(np.concatenate, zip(*batches, strict=True))
+        return self._features[task][1:]
 
     def _batches(self, test_set: TestSet) -> Iterable[Any]:
         size = self.model.inference_batch_size

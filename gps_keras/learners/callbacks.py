@@ -74,7 +74,7 @@ class TaskChecks(keras.callbacks.Callback):
     def warn(self, labels: set[int]) -> None:
         """`labels` are those of the task."""
         learner = self.model
-        if labels and learner.trainable_weights and learner.optimizer.iterations == self._updates:
+        if labels and not learner.frozen and learner.optimizer.iterations == self._updates:
             warnings.warn(
                 "Nothing was learnt: no step found a mosaic in the memory, which takes f x f "
                 "images of one class. Raise the buffer, or lower the factor or the batch size.",

@@ -1,6 +1,6 @@
 """A learner as a classifier: the features that it scores, fitting it and exporting it."""
 
-from collections.abc import Sequence
+import zlib
 from pathlib import Path
 
 import keras
@@ -12,6 +12,7 @@ from gps_keras.serving.classifier import Classifier, resize
 from gps_keras.serving.litert import export_litert
 from gps_keras.serving.saved_model import export_saved_model
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.hyperparameters import hyperparameters_of
 from gps_keras.utils.tensors import checksum
 
 
@@ -20,16 +21,10 @@ def encoder_outputs(encoder: keras.Layer, inputs: tf.Tensor, training: bool) -> 
     return [tf.cast(output, tf.float32) for output in outputs]
 
 
-def view_features(learner: keras.Model, inputs: tf.Tensor) -> Sequence[tf.Tensor]:
-    """The features of network inputs, then those of their mirror images if these are used."""
-    views = [inputs, tf.reverse(inputs, [2])] if learner.readout.mirrors else [inputs]
-    return [learner.readout.features(encoder_outputs(learner.encoder, v, False)) for v in views]
-
-
-def image_features(learner: keras.Model, images: tf.Tensor) -> tf.Tensor:
-    """The features that full-size images are scored by."""
+def image_features(learner: keras.Model, images: tf.Tensor, portable: bool = False) -> tf.Tensor:
+    """The features that full-size images are scored by. An export needs them `portable`."""
     codec = learner.memory.codec
-    views = view_features(learner, codec.view(resize(images, codec.image_shape)))
+    views = learner._view_features(codec.view(resize(images, codec.image_shape)), portable)
     return sum(views[1:], views[0]) / len(views)
 
 
@@ -45,7 +40,8 @@ def refresh(learner: keras.Model) -> None:
     if not learner.memory.seen.numpy():
         raise InputError("This learner has seen no images yet. Call fit first.")
     classes, readout = len(learner.class_names), learner.readout
-    sources = checksum(learner.weights, classes)
+    settings = classes, hyperparameters_of(learner, readout), learner.flip
+    sources = checksum(learner.weights, zlib.crc32(repr(settings).encode()))
     if readout.fitted_to != sources:
         learner._fit_readout(classes)
         if not np.isfinite(readout.kernel.numpy()).all():
@@ -64,17 +60,25 @@ def fit_on_memory(learner: keras.Model, classes: int) -> None:
     readout.fit(views.reshape(len(labels), -1), labels, classes)
 
 
-def export_learner(learner: keras.Model, path: Path, format: str) -> None:
+def export_learner(learner: keras.Model, path: Path, format: str, quantize: str | None) -> None:
     """Writes the encoder and the classifier as they are now."""
-    exporters = {"tf_saved_model": export_saved_model, "litert": export_litert}
-    if format not in exporters:
-        raise InputError(f"format must be one of {', '.join(exporters)}, but is {format!r}.")
-    learner.update_readout()
+    if format not in ("tf_saved_model", "litert"):
+        raise InputError(f"format must be tf_saved_model or litert, but is {format!r}.")
+    if quantize and format != "litert":
+        raise InputError("quantize is for format='litert'.")
+    calibration = learner._calibration()
     kernel, bias = learner.readout.kernel.numpy(), learner.readout.bias.numpy()
+
+    def outputs(images: tf.Tensor) -> dict[str, tf.Tensor]:
+        features = image_features(learner, images, portable=True)
+        scores = features @ kernel + bias
+        return {"scores": scores, **calibration.apply(scores, features)}
+
+    variables = [variable.value for variable in learner._feature_variables()]
     classifier = Classifier(
-        scores=lambda images: image_features(learner, images) @ kernel + bias,
-        variables=[variable.value for variable in learner.encoder.variables],
-        class_names=learner.class_names,
-        image_shape=learner.memory.codec.image_shape,
+        outputs, variables, learner.class_names, learner.memory.codec.image_shape
     )
-    exporters[format](classifier, path)
+    if format == "litert":
+        export_litert(classifier, path, quantize)
+    else:
+        export_saved_model(classifier, path)

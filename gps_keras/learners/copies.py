@@ -31,13 +31,13 @@ def grown(learner: keras.Model, classes: int) -> keras.Model:
 
 
 def tunable_parts(learner: keras.Model) -> list[Any]:
-    return [learner, learner.memory, learner.memory.codec, learner.readout]
+    return [learner, learner.memory, learner.memory.codec, learner.readout, learner.encoder]
 
 
 def with_hyperparameters(
-    learner: keras.Model, optimizer: keras.Optimizer, values: Mapping[str, Any]
+    learner: keras.Model, optimizer: keras.Optimizer, values: Mapping[str, Any], **arguments: Any
 ) -> tuple[keras.Model, keras.Optimizer]:
-    """An untrained learner and its optimiser, built again with `values` on the same encoder."""
+    """An untrained learner and its optimiser, built again with `values` and other `arguments`."""
     parts = [*tunable_parts(learner), optimizer]
     known = hyperparameters_of(*parts)
     for name, value in values.items():
@@ -49,10 +49,12 @@ def with_hyperparameters(
         if isinstance(value, bool) != isinstance(known[name], bool):
             raise InputError(f"--method_args has {name}={value}. Give a value like {known[name]}.")
     config, optimizer_config = learner.get_config(), optimizer.get_config()
-    for part, own in zip(parts, [*_part_configs(config), optimizer_config], strict=True):
+    configs = [*_part_configs(config), config["encoder"]["config"], optimizer_config]
+    for part, own in zip(parts, configs, strict=True):
         own.update({name: values[name] for name in hyperparameters_of(part) if name in values})
-    config["encoder"] = learner.encoder
-    return learner.from_config(config), optimizer.from_config(optimizer_config)
+    if not hyperparameters_of(learner.encoder):
+        config["encoder"] = learner.encoder
+    return learner.from_config(config | arguments), optimizer.from_config(optimizer_config)
 
 
 def _part_configs(config: dict[str, Any]) -> list[dict[str, Any]]:

@@ -7,20 +7,23 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from gps_keras.learners.calibrating import calibrate_on_memory
 from gps_keras.learners.learner import Learner
 from gps_keras.learners.registry import Method, Recipe, register_method
 from gps_keras.memory.balanced import DEFAULT_MAX_CLASSES, BalancedBuffer
 from gps_keras.memory.codecs.dct import DCTCodec
 from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.memory.statistics import CalibrationSample, image_keys
 from gps_keras.networks.augmentation import Augmentation
 from gps_keras.networks.classifiers import LDAReadout, Readout
+from gps_keras.networks.confidence import Calibration
 from gps_keras.networks.heads import embedding, fan_in_uniform, quadrants
 from gps_keras.networks.losses import cosine_cross_entropy
 from gps_keras.networks.muon import ConvMuon
 from gps_keras.networks.resnet import reduced_resnet18
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count, require_number
-from gps_keras.utils.tensors import Batch
+from gps_keras.utils.tensors import Batch, size_in_bytes
 
 _LARGE_BUDGET_PER_CLASS = 2
 
@@ -44,6 +47,8 @@ class GPSPlus(Learner):
             four points in one pass.
         colour_jitter: The largest change of brightness, contrast and saturation, and four times
             that of hue. It is half of SCR's, for the same reason.
+        calibration_size: Codes kept outside the budget and never replayed, since the network
+            has fitted those in the memory. They serve only to calibrate. 0 keeps none.
         readout: In place of LDA.
         class_names: A name for each label.
         seed: Decides the weights that the learner creates, and every draw.
@@ -53,7 +58,13 @@ class GPSPlus(Learner):
         >>> learner.compile(optimizer=GPSPlus.default_optimizer())
     """
 
-    hyperparameters = ("updates", "temperature", "min_crop_area", "colour_jitter")
+    hyperparameters = (
+        "updates",
+        "temperature",
+        "min_crop_area",
+        "colour_jitter",
+        "calibration_size",
+    )
 
     def __init__(
         self,
@@ -65,6 +76,7 @@ class GPSPlus(Learner):
         temperature: float = 0.1,
         min_crop_area: float = 0.5,
         colour_jitter: float = 0.2,
+        calibration_size: int = 256,
         readout: Readout | None = None,
         class_names: Iterable[str] = (),
         seed: int = 0,
@@ -80,7 +92,11 @@ class GPSPlus(Learner):
         self.temperature = require_number("temperature", temperature, 1e-6)
         self.min_crop_area = require_number("min_crop_area", min_crop_area, 0, 1)
         self.colour_jitter = require_number("colour_jitter", colour_jitter, 0, 1)
-        self.augment = Augmentation(min_crop_area, colour_jitter, colour_jitter / 4, grey_chance=0)
+        self.augment = Augmentation(
+            min_crop_area, colour_jitter, colour_jitter / 4, grey_chance=0, flip=self.flip
+        )
+        self.calibration_size = require_count("calibration_size", calibration_size, 0)
+        self.sample = CalibrationSample(calibration_size, memory.codec.code_shape, "uint8")
         generator = np.random.default_rng([seed, 1])
         sizes = [v.shape[-1] for v in self.supervised([tf.zeros(s) for s in self.output_shapes])]
         self.proxies = [
@@ -119,6 +135,33 @@ class GPSPlus(Learner):
     def default_optimizer(learning_rate: float = 0.002) -> keras.Optimizer:
         """The optimiser that the method was tuned with."""
         return ConvMuon(learning_rate)
+
+    @property
+    def extra_state_bytes(self) -> int:
+        return super().extra_state_bytes + size_in_bytes([self.sample.vectors])
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        if self.calibration_size and self._feed.stores:
+            images, labels = (
+                tf.cast(data[0], tf.uint8),
+                tf.reshape(tf.cast(data[1], tf.int64), [-1]),
+            )
+            codes = self.memory.codec.encode(images, Draws(self.seed, self.steps.value))
+            self.sample.add(codes, labels, image_keys(tf.cast(images, tf.float32) / 255))
+        return super().train_step(data)
+
+    def _calibrate(self) -> Calibration:
+        (codes, labels), stored = self.sample.rows(), set(map(bytes, self.memory.codes.numpy()))
+        unseen = np.flatnonzero([bytes(code) not in stored for code in codes])
+        if not len(unseen):
+            return calibrate_on_memory(self)
+        features = np.concatenate(
+            [
+                np.mean(self._view_features(self.memory.codec.decode(codes[rows])), 0)
+                for rows in np.array_split(unseen, len(unseen) // self.inference_batch_size + 1)
+            ]
+        )
+        return calibrate_on_memory(self, (features, labels[unseen]))
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         for _ in range(self.updates):

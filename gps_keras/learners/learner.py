@@ -12,17 +12,20 @@ import numpy as np
 import tensorflow as tf
 
 from gps_keras.learners import classifying
+from gps_keras.learners.calibrating import calibrate_on_memory
 from gps_keras.learners.copies import grown
+from gps_keras.learners.state import state_bytes
 from gps_keras.learners.stream_model import StreamModel
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.classifiers import Readout
+from gps_keras.networks.confidence import Calibration
 from gps_keras.networks.heads import embedding
 from gps_keras.networks.normalization import statistics_from
 from gps_keras.networks.resnet import reduced_resnet18
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count, require_version
 from gps_keras.utils.hyperparameters import hyperparameters_of
-from gps_keras.utils.tensors import Batch, Gradient
+from gps_keras.utils.tensors import Batch, Gradient, add_state
 
 FORMAT_VERSION = 2
 
@@ -43,16 +46,19 @@ class Learner(StreamModel, abc.ABC):
         replay_batch_size: The most replay images in a step.
         class_names: A name for each label. A label past the end is named by its number.
         seed: Decides every random draw.
+        flip: False uses no mirror image anywhere, for classes that differ in handedness.
 
     Attributes:
         hyperparameters: Names of arguments that a subclass keeps as attributes. They are saved
             with the learner, set by `--method_args` and recorded in results.json.
+        frozen: Whether the encoder never changes, so that an image's features may be kept.
 
     Example:
         docs/new_method.md has a whole subclass.
     """
 
     hyperparameters: tuple[str, ...] = ()
+    frozen = False
 
     def __init__(
         self,
@@ -63,6 +69,7 @@ class Learner(StreamModel, abc.ABC):
         replay_batch_size: int,
         class_names: Iterable[str] = (),
         seed: int = 0,
+        flip: bool = True,
         **kwargs: Any,
     ) -> None:
         # Under mixed precision only the encoder computes in 16 bits.
@@ -73,6 +80,7 @@ class Learner(StreamModel, abc.ABC):
         self.memory = memory
         self.readout = readout
         self.replay_batch_size = require_count("replay_batch_size", replay_batch_size)
+        self.flip = flip
         self.seed = require_count("seed", seed, 0)
         self._names = tuple(map(str, class_names))
         if len(set(self._names)) < len(self._names):
@@ -97,8 +105,9 @@ class Learner(StreamModel, abc.ABC):
         self.steps = self.add_counter("steps")
         self.add_counter("seen_by_readout")  # Unused, but stored files number variables by place.
         self._shadowed: int | None = None
+        self._calibrated: Any = None
         self._read_features = tf.function(
-            lambda slots: classifying.view_features(self, self.memory.read(slots)),
+            lambda slots: self._view_features(self.memory.read(slots)),
             input_signature=[tf.TensorSpec([None], tf.int32)],
             autograph=False,
         )
@@ -159,9 +168,7 @@ class Learner(StreamModel, abc.ABC):
 
     def add_counter(self, name: str) -> keras.Variable:
         """A whole number that starts at 0 and is saved with the learner."""
-        return self.add_weight(
-            name=name, shape=(), dtype="int64", initializer="zeros", trainable=False
-        )
+        return add_state(self, name, (), "int64")
 
     def add_shadows(self, name: str) -> list[keras.Variable]:
         """A saved variable of zeros for each trainable weight that exists so far."""
@@ -187,6 +194,11 @@ class Learner(StreamModel, abc.ABC):
     def extra_state_bytes(self) -> int:
         """What the method keeps besides the stored images, one network and its optimiser."""
         return self.memory.extra_state_bytes
+
+    @property
+    def state_bytes(self) -> dict[str, int]:
+        """All that the learner must keep to go on learning, by part."""
+        return state_bytes(self)
 
     @property
     def padded(self) -> bool:
@@ -233,10 +245,21 @@ class Learner(StreamModel, abc.ABC):
         return classifying.stored_features(self, slots).mean(0)
 
     def export(
-        self, filepath: str | os.PathLike[str], format: str = "tf_saved_model", verbose: Any = None
+        self,
+        filepath: str | os.PathLike[str],
+        format: str = "tf_saved_model",
+        verbose: Any = None,
+        quantize: str | None = None,
     ) -> None:
-        """Writes the classifier alone, with no stored images, as "tf_saved_model" or "litert"."""
-        classifying.export_learner(self, Path(filepath), format)
+        """Writes the classifier alone, with no stored images.
+
+        Args:
+            filepath: A folder for "tf_saved_model", or a file for "litert".
+            format: One of those two.
+            verbose: Whether to say so.
+            quantize: For LiteRT, "float16" or "int8": the type to store the weights in.
+        """
+        classifying.export_learner(self, Path(filepath), format, quantize)
         if verbose:
             print(f"Exported to {filepath}")
 
@@ -251,6 +274,7 @@ class Learner(StreamModel, abc.ABC):
             "replay_batch_size": self.replay_batch_size,
             "class_names": list(self._names),
             "seed": self.seed,
+            **({} if self.flip else {"flip": False}),
             **hyperparameters_of(self),
         }
 
@@ -263,7 +287,32 @@ class Learner(StreamModel, abc.ABC):
                 config[part] = keras.saving.deserialize_keras_object(config[part], custom_objects)
         return cls(**config)
 
+    def _calibration(self) -> Calibration:
+        self.update_readout()
+        if self._calibrated is None or self._calibrated[0] != self.readout.fitted_to:
+            self._calibrated = self.readout.fitted_to, self._calibrate()
+        return self._calibrated[1]
+
     _fit_readout = classifying.fit_on_memory
+
+    def _calibrate(self) -> Calibration:
+        return calibrate_on_memory(self)
+
+    def _view_features(self, inputs: tf.Tensor, portable: bool = False) -> Sequence[tf.Tensor]:
+        """The features of network inputs, then those of their mirror images if these are used."""
+        views = (
+            [inputs, tf.reverse(inputs, [2])] if self.readout.mirrors and self.flip else [inputs]
+        )
+        return [self._feature_vectors(view) for view in views]
+
+    def _feature_vectors(self, inputs: tf.Tensor) -> tf.Tensor:
+        return self.readout.features(classifying.encoder_outputs(self.encoder, inputs, False))
+
+    def _feature_variables(self) -> list[keras.Variable]:
+        return self.encoder.variables
+
+    def _prepare(self, images: np.ndarray) -> None:
+        """Sees each stream batch on the host, before its step."""
 
     def _check_trainable(self, trainable: Sequence[int]) -> None:
         if self._shadowed not in (None, len(trainable)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gps_keras.utils.errors import InputError
 
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """What a learner is built from. A setting that the method does not have is 0."""
+    """What a learner is built from. A setting that the method does not have is 0.
+
+    Only a frozen method gets an `encoder`. Any other has --encoder put into what it has built.
+    """
 
     image_shape: tuple[int, int, int]
     classes: int
@@ -24,6 +27,7 @@ class Recipe:
     replay_batch_size: int
     seed: int
     candidates: int = 0
+    encoder: Any = None
 
 
 def sgd(learning_rate: float) -> keras.Optimizer:
@@ -45,6 +49,7 @@ class Method:
         batch_size: The default of --batch_size.
         epochs: For an offline method, how often it sees all tasks pooled. Otherwise None.
         selects: Whether --candidates applies: replay is chosen from a larger random draw.
+        frozen: Whether it trains no weight, and so needs an --encoder that is of use as it is.
 
     Example:
         >>> def build(recipe):
@@ -61,6 +66,7 @@ class Method:
     batch_size: int = 10
     epochs: int | None = None
     selects: bool = False
+    frozen: bool = False
 
     @property
     def has_memory(self) -> bool:

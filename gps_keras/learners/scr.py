@@ -60,7 +60,7 @@ class SCR(Learner):
         self.temperature = require_number("temperature", temperature, 1e-6)
         self.projection_size = require_count("projection_size", projection_size)
         self.projection = projection_head(self.feature_size, projection_size, seed)
-        self.augment = Augmentation()
+        self.augment = Augmentation(flip=self.flip)
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         replay = self.replay(draws)

@@ -11,7 +11,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.learners import inputs
+from gps_keras.learners import classifying, inputs
 from gps_keras.learners.callbacks import TaskChecks, TaskEnd, settle_monitors
 from gps_keras.serving.classifier import resize
 from gps_keras.utils.errors import InputError
@@ -35,6 +35,7 @@ class StreamModel(keras.Model):
         self._accuracy = keras.metrics.Mean("accuracy")
         self._feed = _Feed()
         self._expects_names = False
+        self._features_function: Any = None
         self._traced_for: int | None = None
 
     def __call__(self, images: Any, *args: Any, **kwargs: Any) -> Any:
@@ -107,13 +108,16 @@ class StreamModel(keras.Model):
         return logs if return_dict else _listed(logs)
 
     def predict_step(self, data: Any) -> tf.Tensor:
-        images = inputs.unpack(data)[0]
-        if self.padded or self.readout.mirrors:
-            return self.call(images)
+        return self.readout(self._features_step(data))
+
+    def _features_step(self, data: Any) -> tf.Tensor:
+        images, features = inputs.unpack(data)[0], classifying.image_features
+        if self.padded or self.readout.mirrors or self.frozen:
+            return features(self, images)
         # Two halves run side by side, as the two views do in training. Neither may be empty.
         half = tf.shape(images)[0] // 2
-        first = self.call(images[: tf.maximum(half, 1)])[:half]
-        return tf.concat([first, self.call(images[half:])], 0)
+        first = features(self, images[: tf.maximum(half, 1)])[:half]
+        return tf.concat([first, features(self, images[half:])], 0)
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
         images, labels, weights = inputs.unpack(data)
@@ -147,6 +151,7 @@ class StreamModel(keras.Model):
 
         def learn(data: Any) -> Any:
             images, labels = self._training_batch(data)
+            self._prepare(images)
             first = not self._feed.labels
             self._feed.labels.update(labels.tolist())
             if self._feed.names is not None and first:
@@ -171,10 +176,18 @@ class StreamModel(keras.Model):
 
     def make_predict_function(self, force: bool = False) -> None:
         self.update_readout()
-        if self.predict_function and not force:
-            return
-        step = self._traced(self.predict_step, tf.float32)
-        self.predict_function = lambda batches: tf.concat(
+        if not self.predict_function or force:
+            self.predict_function = self._on_images(self.predict_step)
+
+    def _features_on_batch(self, images: Any) -> np.ndarray:
+        """As `predict_on_batch`, but returns the features that the classifier scores."""
+        if self._features_function is None or self._features_function[0] != self.padded:
+            self._features_function = self.padded, self._on_images(self._features_step)
+        return self._features_function[1]([(images,)]).numpy()
+
+    def _on_images(self, step: Callable) -> Callable:
+        step = self._traced(step, tf.float32)
+        return lambda batches: tf.concat(
             [step((self._inference_images(inputs.unpack(data)[0]),)) for data in batches], 0
         )
 
@@ -247,7 +260,7 @@ class StreamModel(keras.Model):
         return tf.function(
             lambda data: step(data),
             input_signature=[specs],
-            jit_compile=self.padded,
+            jit_compile=self.padded and not self.frozen,
             autograph=False,
         )
 

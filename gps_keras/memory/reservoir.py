@@ -13,7 +13,7 @@ from gps_keras.memory.retrieval import EMPTY, draw_groups, trimmed
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count
 from gps_keras.utils.hyperparameters import hyperparameters_of
-from gps_keras.utils.tensors import Batch
+from gps_keras.utils.tensors import Batch, add_state
 
 Embed: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
 """Maps network inputs to feature vectors, for a write policy that judges images by them."""
@@ -153,14 +153,7 @@ class ReservoirBuffer(keras.layers.Layer):
     def from_config(cls, config: dict[str, Any]) -> Self:
         return cls(**{**config, "codec": keras.saving.deserialize_keras_object(config["codec"])})
 
-    def _add_state(
-        self, name: str, shape: tuple[int, ...], dtype: str, fill: int = 0
-    ) -> keras.Variable:
-        # Counters are int64 because int32 variables stay on the CPU and break XLA on a GPU.
-        initializer = keras.initializers.Constant(fill)
-        return self.add_weight(
-            name=name, shape=shape, dtype=dtype, initializer=initializer, trainable=False
-        )
+    _add_state = add_state
 
 
 def scatter_last_wins(

@@ -29,6 +29,7 @@ class Augmentation:
         blends: Colour as in torchvision, where each change but the hue's blends the image with
             black, its mean grey or its own grey.
         shared: One draw serves the whole batch.
+        flip: Whether half of the images are mirrored.
     """
 
     min_area: float = 0.2
@@ -38,12 +39,13 @@ class Augmentation:
     jitter_chance: float = 0.8
     blends: bool = False
     shared: bool = False
+    flip: bool = True
 
     def __call__(self, images: tf.Tensor, draws: Draws) -> tf.Tensor:
         """Augments float images (N, H, W, C) with values from 0 to 1."""
         count = 1 if self.shared else tf.shape(images)[0]
         boxes = draw_boxes(count, images.shape[1], images.shape[2], self.min_area, draws)
-        images = resized_crop(images, boxes, draws.uniform([count]) < 0.5)
+        images = resized_crop(images, boxes, draws.uniform([count]) < 0.5 * self.flip)
         if self.jitter or self.hue:
             limits = tf.constant([self.jitter, self.jitter, self.jitter, self.hue])
             jittered = tf.cast(draws.uniform([count, 1]) < self.jitter_chance, tf.float32)

@@ -77,10 +77,7 @@ class MemoryReadout(Readout):
 
     def fit(self, features: np.ndarray, labels: np.ndarray, classes: int) -> None:
         """Fits scores for the labels below `classes`."""
-        present, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
-        means = np.zeros((len(present), features.shape[1]))
-        np.add.at(means, index, features)
-        means /= counts[:, None]
+        present, index, means = class_means(features, labels)
         self.assign(*self.solve(means, features - means[index]), present, classes)
 
 
@@ -124,3 +121,11 @@ class LDAReadout(MemoryReadout):
         centre = means.mean(0)
         kernel = np.linalg.solve(covariance + ridge * np.eye(len(covariance)), (means - centre).T)
         return kernel, -np.einsum("cd,dc->c", means + centre, kernel) / 2
+
+
+def class_means(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The labels that are present, each row's place among them, and their means."""
+    present, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    means = np.zeros((len(present), features.shape[1]))
+    np.add.at(means, index, features)
+    return present, index, means / counts[:, None]

@@ -50,10 +50,26 @@ def unit_length(vectors: tf.Tensor) -> tf.Tensor:
     return tf.math.l2_normalize(vectors, -1)
 
 
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+
+
 def embedding(output: tf.Tensor) -> tf.Tensor:
     """(N, d) as it is; anything larger averaged over its positions."""
     positions = list(range(1, output.shape.rank - 1))
     return tf.reduce_mean(output, positions) if positions else output
+
+
+def pooled_to(maps: tf.Tensor, side: int) -> tf.Tensor:
+    """Maps (N, H, W, C) averaged over the cells of a side x side grid, whatever H and W are."""
+    maps = tf.transpose(maps, [0, 3, 1, 2])
+    for _ in range(2):
+        size = maps.shape[3]
+        edges = np.arange(side + 1) * size / side
+        overlaps = np.diff(np.clip(edges - np.arange(size)[:, None], 0, 1), axis=1)
+        maps = tf.tensordot(maps, tf.constant(overlaps * side / size, maps.dtype), 1)
+        maps = tf.transpose(maps, [0, 1, 3, 2])
+    return tf.transpose(maps, [0, 2, 3, 1])
 
 
 def quadrants(output: tf.Tensor) -> tf.Tensor:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from gps_keras.networks.encoder_names import is_pretrained
 from gps_keras.reports import units
 from gps_keras.reports.record import Record
 from gps_keras.utils.text import counted
@@ -193,7 +194,9 @@ def _partition(items: Iterable[Any], key: Callable[[Any], Any]) -> list[list[Any
 
 
 def _data_of(run: Record) -> str:
-    return ascii([run.fingerprint, *(run.settings.get(name) for name in _OF_THE_DATA)])
+    # A pretrained network has seen other data too, so it is compared only with its like.
+    pretrained = is_pretrained(run.settings.get("encoder"))
+    return ascii([run.fingerprint, pretrained, *(run.settings.get(name) for name in _OF_THE_DATA)])
 
 
 def _title(run: Record, with_fingerprint: bool = False) -> str:
@@ -205,6 +208,7 @@ def _title(run: Record, with_fingerprint: bool = False) -> str:
         counted(len(run.matrix), "task"),
         f"{run.settings['image_size']} px",
         units.flags(limits),
+        "pretrained" if is_pretrained(run.settings.get("encoder")) else "",
         f"data {run.fingerprint[:8]}" if with_fingerprint else "",
     ]
     return f"{run.data_name}: {', '.join(filter(None, parts))}"

@@ -128,7 +128,7 @@ PUBLISHED = {each.cell: each for each in _published()}
 def counterpart(run: Record) -> Published | None:
     """The paper's result for the same experiment, if it has one."""
     dataset, settings = _whole_benchmark(run), run.settings
-    if dataset is None or settings.get("method_args"):
+    if dataset is None or {"method_args", "encoder", "flip"} & set(settings):
         return None
     if run.is_offline:
         names = ("batch_size", "learning_rate", "epochs")
@@ -148,6 +148,8 @@ def counterpart(run: Record) -> Published | None:
 def gps_reference(run: Record) -> Published | None:
     """For gps_plus, which is not in the paper: the paper's GPS on the same stream and bytes."""
     dataset, settings = _whole_benchmark(run), run.settings
+    if "encoder" in settings:
+        return None
     if run.method != "gps_plus" or dataset is None or settings.get("batch_size") != _BATCH_SIZE:
         return None
     return PUBLISHED.get(Cell(dataset, "gps", settings.get("buffer"), _FACTOR))

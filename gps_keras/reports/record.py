@@ -16,8 +16,8 @@ from gps_keras.utils.text import digest
 
 _UNPUBLISHED = ("data_dir", "output_dir")
 # These name no content that the data's fingerprint covers, so two paths must stay apart.
-_TOLD_APART = ("continue_from", "plugin")
-_USUAL = {"precision": "float32"}
+_TOLD_APART = ("continue_from", "plugin", "encoder")
+_USUAL = {"precision": "float32", "encoder": "resnet18", "flip": True}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,6 +77,8 @@ class Record:
                 config["class_order"] = digest(config["class_order"])
             # A plug-in cannot change a built-in method.
             names = {*DECIDING, *_TOLD_APART} - {"seed", "plugin" if method in defaults else ""}
+            for name in results.get("state_bytes") or ():
+                _checked(results["state_bytes"], name, int)
             task_classes = [list(map(str, task)) for task in results["task_classes"]]
             return cls(
                 place=place,
@@ -115,6 +117,12 @@ class Record:
     def experiment(self) -> str:
         """Equal for runs that differ only in their seed."""
         return ascii((self.fingerprint, sorted(self.settings.items())))
+
+    @property
+    def state_bytes(self) -> int | None:
+        """All that the learner keeps, if the run's release counted it."""
+        parts = self.results.get("state_bytes")
+        return sum(parts.values()) if parts else None
 
     @property
     def is_offline(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gps_keras.evaluation.scorecard import Scorecard
 from gps_keras.reports.page import Table
 from gps_keras.reports.plots.pictures import Pictures
 from gps_keras.reports.record import Record
@@ -21,7 +22,9 @@ PICTURES = "pictures.npz"
 _MOST_REASONS = 5
 
 
-def write_run_report(plan: Plan, learner: Any, results: dict[str, Any]) -> None:
+def write_run_report(
+    plan: Plan, learner: Any, results: dict[str, Any], card: Scorecard | None = None
+) -> None:
     """Writes the run's page, and the pictures that a report of many runs can show."""
     # Reading runs must not wait for TensorFlow or matplotlib.
     from gps_keras.reports.pages.run_page import run_page
@@ -36,7 +39,7 @@ def write_run_report(plan: Plan, learner: Any, results: dict[str, Any]) -> None:
     pictures = capture(learner, examples)
     pictures.save(plan.folder / PICTURES)
     record = Record.of(results, place=plan.folder.name)
-    write_text(plan.folder / REPORT, as_html(run_page(record, pictures)))
+    write_text(plan.folder / REPORT, as_html(run_page(record, pictures, card)))
 
 
 def report_runs(

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import keras
 
+from gps_keras.learners.state import changing_variables
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import InputError, require_version
 from gps_keras.utils.tensors import size_in_bytes
@@ -29,12 +30,19 @@ class Progress:
 def save_checkpoint(file: Path, learner: keras.Model, progress: Progress) -> None:
     with replacing(file) as scratch:
         # HDF5 crashes the process on a full disk, so find out first with a plain write.
-        variables = [*learner.variables, *learner.optimizer.variables]
+        variables = (
+            changing_variables(learner)
+            if learner.frozen
+            else [*learner.variables, *learner.optimizer.variables]
+        )
         with scratch.open("wb") as probe:
             probe.write(bytes(size_in_bytes(variables) + _BYTES_PER_ENTRY * len(variables)))
             probe.write(learner.readout.kernel.numpy().tobytes())
-        learner.save_weights(scratch)
-        with h5py.File(scratch, "a") as store:
+        if not learner.frozen:
+            learner.save_weights(scratch)
+        with h5py.File(scratch, "w" if learner.frozen else "a") as store:
+            for place, variable in enumerate(variables if learner.frozen else ()):
+                store[f"variables/{place}"] = variable.numpy()
             content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(progress)}
             store[_PROGRESS] = json.dumps(content)
 
@@ -44,8 +52,11 @@ def load_checkpoint(file: Path, learner: keras.Model) -> Progress:
     try:
         with h5py.File(file, "r") as store:
             content = json.loads(store[_PROGRESS][()])
-        require_version(file, content.pop("format_version"), FORMAT_VERSION)
-        learner.load_weights(file)
+            require_version(file, content.pop("format_version"), FORMAT_VERSION)
+            for place, variable in enumerate(changing_variables(learner) if learner.frozen else ()):
+                variable.assign(store[f"variables/{place}"][()])
+        if not learner.frozen:
+            learner.load_weights(file)
     except InputError:
         raise
     except (OSError, KeyError, ValueError) as error:

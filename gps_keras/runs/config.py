@@ -5,6 +5,7 @@ import math
 import shlex
 from typing import Any
 
+from gps_keras.networks.encoder_names import FROM_SCRATCH, SCALINGS
 from gps_keras.runs.methods import built_in_methods, find_method
 from gps_keras.utils.errors import InputError, require_count
 from gps_keras.utils.hyperparameters import format_method_args, parse_method_args
@@ -46,6 +47,22 @@ class RunConfig:
     method_args: str | None = _setting(
         str, None, "The method's own hyperparameters, as name=value,...", since=2
     )
+    encoder: str | None = _setting(
+        str,
+        None,
+        "resnet18 (from scratch), dinov2_small, resnet18_imagenet, another KerasHub preset, "
+        "a .keras file, or patches. Default: resnet18, or dinov2_small for slda and slda_plus.",
+        since=2,
+    )
+    encoder_scaling: str | None = _setting(
+        str,
+        None,
+        f"What --encoder was trained on, if it does not say: {', '.join(SCALINGS)}.",
+        since=2,
+    )
+    flip: bool | None = _setting(
+        bool, None, "--noflip uses no mirror image, for classes that differ in handedness.", since=2
+    )
     plugin: str | None = _setting(
         str, None, "A .py file or a module that registers a method.", decides_result=False
     )
@@ -63,7 +80,9 @@ class RunConfig:
         since=2,
     )
     batch_size: int | None = _setting(
-        int, None, "Stream images in a step. Default: 10, or 128 for iid."
+        int,
+        None,
+        "Stream images in a step. Default: 10; 64 for slda and slda_plus, and 128 for iid.",
     )
     replay_batch_size: int | None = _setting(
         int, None, "The most replay images in a step. Default: the method's own, 100 for gps."
@@ -73,10 +92,14 @@ class RunConfig:
     )
     epochs: int | None = _setting(int, None, "For iid: passes over the pooled data. Default: 50.")
     learning_rate: float | None = _setting(
-        float, None, "Default: the method's own, 0.1 for all but gps_plus."
+        float,
+        None,
+        "Default: the method's own, 0.1 for most; a tenth of it for a pretrained --encoder.",
     )
     image_size: int | None = _setting(
-        int, None, "Stretch images to this side. Default: the data set's own."
+        int,
+        None,
+        "Stretch images to this side. Default: 224 for a pretrained --encoder, else the data's.",
     )
     max_classes: int | None = _setting(int, None, "Use only the first classes, by sorted name.")
     max_per_class: int | None = _setting(int, None, "Use fewer training images of each class.")
@@ -134,6 +157,12 @@ class RunConfig:
         "A finished run folder. Its model goes on learning from --dataset, in a new folder.",
         decides_result=False,
     )
+    test_dataset: str | None = _setting(
+        str,
+        None,
+        "With --continue_from: labelled images of earlier classes, scored before and after.",
+        decides_result=False,
+    )
     checkpoint_seconds: int = _setting(
         int,
         180,
@@ -143,6 +172,12 @@ class RunConfig:
     )
     litert: bool = _setting(
         bool, False, "Also write model.tflite. Works on a finished run too.", decides_result=False
+    )
+    quantize: str | None = _setting(
+        str,
+        None,
+        "float16 or int8: also write a smaller LiteRT model, and compare it with the live one.",
+        decides_result=False,
     )
 
     def __post_init__(self) -> None:
@@ -159,6 +194,10 @@ class RunConfig:
         )
         if self.method and not self.plugin:
             find_method(self.method)
+        if self.test_dataset and not self.continue_from:
+            raise InputError("--test_dataset is for --continue_from. Use evaluate to score a run.")
+        if self.quantize not in (None, "float16", "int8"):
+            raise InputError(f"--quantize must be float16 or int8, but is {self.quantize!r}.")
         if self.xla not in ("auto", "on", "off"):
             raise InputError(f"--xla must be auto, on or off, but is {self.xla!r}.")
         if self.precision not in (None, *PRECISIONS):
@@ -176,7 +215,13 @@ class RunConfig:
         A later format's setting counts only if it is used, so earlier folders keep their names.
         """
         fields = [field for field in dataclasses.fields(self) if field.name in DECIDING]
-        used = [f for f in fields if f.metadata["since"] < 2 or getattr(self, f.name) != f.default]
+        unused = (None, True, FROM_SCRATCH)
+        used = [
+            field
+            for field in fields
+            if field.metadata["since"] < 2
+            or repr(getattr(self, field.name)) not in map(repr, unused)
+        ]
         return {field.name: getattr(self, field.name) for field in used}
 
     def as_flag_file(self) -> str:

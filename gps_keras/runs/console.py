@@ -69,7 +69,10 @@ def _method_line(plan: Plan) -> str:
     if config.replay_batch_size:
         pool = f" of {config.candidates} candidates" if config.candidates else ""
         parts.append(f"replay up to {config.replay_batch_size}{pool}")
-    return f"{plan.method}: {', '.join(parts)}, learning rate {plan.learning_rate:g}"
+    if config.learning_rate:
+        parts.append(f"learning rate {config.learning_rate:g}")
+    parts += filter(None, [config.method_args, "" if config.flip else "no mirror images"])
+    return f"{plan.method} on {config.encoder}: {', '.join(parts)}"
 
 
 def show_task(matrix: Matrix, tasks: int, seconds: float) -> None:
@@ -90,14 +93,23 @@ def show_results(results: dict[str, Any], folder: object) -> None:
     kept = f"{memory['exemplars']:,} exemplars in {used}" if memory["budget_bytes"] else "none"
     if memory["extra_state_bytes"]:
         kept += f"; {memory['extra_state_bytes']:,} bytes of extra state"
-    overall = results.get("overall_accuracy", results["average_end_accuracy"])
-    uneven = abs(overall - results["average_end_accuracy"]) > 1e-6
-    summary = [
-        ("Average end accuracy", f"{results['average_end_accuracy']:.1%}"),
-        *([("Over all test images", f"{overall:.1%}")] if uneven else []),
+    average, state = results["average_end_accuracy"], results.get("state_bytes")
+    summary = [("Average end accuracy", f"{average:.1%}")]
+    # These differ from it only where tasks or classes differ in size.
+    for words, name in (("Over all test images", "overall"), ("Mean over classes", "balanced")):
+        if abs((value := results.get(f"{name}_accuracy", average)) - average) > 1e-6:
+            summary.append((words, f"{value:.1%}"))
+    if earlier := results.get("earlier_classes"):
+        change = f"{earlier['before']:.1%} before and {earlier['after']:.1%} after"
+        summary.append(("Earlier classes", f"{change}, on {earlier['images']:,} images"))
+    elif results["config"].get("continue_from"):
+        words = "not tested: the accuracy covers the new classes only. --test_dataset adds them"
+        summary.append(("Earlier classes", words))
+    summary += [
         ("Forgetting", f"{results['forgetting']:.1%}"),
         ("Training time", tqdm.format_interval(results["train_seconds"])),
         ("Memory", kept),
+        ("All state", f"{sum(state.values()):,} bytes" if state else "not counted"),
         ("Results and model", str(folder)),
     ]
     say(f"\n{table(rows, '>>><')}\n\n{table(summary, '<<')}")

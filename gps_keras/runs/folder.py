@@ -25,7 +25,15 @@ RESULTS = "results.json"
 """Written last, so that a folder which has it is complete."""
 
 _LOCK = ".lock"
-_HASHED_SETTINGS = {"dataset": "other images or classes", "continue_from": "another earlier run"}
+_HASHED_SETTINGS = {
+    "dataset": "other images or classes",
+    "continue_from": "another earlier run",
+    "encoder": "another --encoder",
+}
+
+
+def quantized(kind: str) -> str:
+    return f"model_{kind}.tflite"
 
 
 def check(folder: Path, identity: dict[str, Any]) -> None:

@@ -57,6 +57,8 @@ def fixed_settings(method: Method) -> dict[str, Any]:
         "first_task_classes": (method.epochs, None),
         "replay_batch_size": (not method.has_memory, None),
         "candidates": (not (method.has_memory and method.selects), None),
+        "learning_rate": (method.frozen, None),
+        "precision": (method.frozen, "float32"),
         "epochs": (not method.epochs, None),
     }
     return {name: value for name, (is_fixed, value) in fixed.items() if is_fixed}

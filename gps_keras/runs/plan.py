@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import importlib.util
 import math
 import os
 from pathlib import Path
@@ -13,15 +14,26 @@ from gps_keras.data import default_data_dir, load_dataset
 from gps_keras.data.catalog import resolved
 from gps_keras.data.source import ImageSet
 from gps_keras.learners.registry import Method, Recipe
+from gps_keras.networks.encoder_names import (
+    DEFAULT_FROZEN,
+    EXTRA,
+    FROM_SCRATCH,
+    PATCHES,
+    default_image_size,
+    is_pretrained,
+)
 from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
-from gps_keras.runs.folder import find_model, read_results, read_settings
+from gps_keras.runs.folder import RESULTS, find_model, read_results, read_settings
 from gps_keras.runs.tasks import Task, make_tasks, read_class_order
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute, expanded
-from gps_keras.utils.text import digest
+from gps_keras.utils.text import digest, refuse_lookalikes, some
 
-_FIXED_BY_EARLIER_RUN = ("method", "method_args", "image_size", "buffer", "factor", "precision")
+_CHOICES = ("method_args", "encoder", "encoder_scaling", "flip")
+_FIXED_BY_EARLIER_RUN = ("method", "image_size", "buffer", "factor", "precision", *_CHOICES)
+# A larger step undoes what the weights had learnt.
+_PRETRAINED_RATE = 0.1
 _DEFAULTED_BY_EARLIER_RUN = ("batch_size", "replay_batch_size", "learning_rate", "epochs")
 _CANDIDATES_PER_REPLAYED = 5
 
@@ -51,6 +63,7 @@ class Plan:
     tasks: list[Task]
     identity: dict[str, Any]
     notes: list[str]
+    earlier_test: ImageSet | None
 
     def steps(self, task: Task) -> int:
         # The images left over get no step of their own: one on so few can undo much of the task.
@@ -67,7 +80,12 @@ def make_plan(config: RunConfig) -> Plan:
         config = _inherit(config, read_settings(earlier))
     method_name = config.method or methods.DEFAULT_METHOD
     method = methods.find_method(method_name, config.plugin)
-    config, unused = _with_method_defaults(config, method)
+    config, unused = _with_method_defaults(_with_encoder(config, method), method)
+    if unused and method.frozen:
+        raise InputError(
+            f"{unused[0]} means nothing to {method_name}, which stores no image and trains no "
+            "weight. Leave it out."
+        )
     data = load_data(config, min_classes=1 if known else 2)
     config = dataclasses.replace(config, class_order=read_class_order(config, data))
     tasks, classes = make_tasks(data, config, known)
@@ -94,6 +112,15 @@ def make_plan(config: RunConfig) -> Plan:
             "It counts images, not bytes."
         )
     notes = [*data.notes, *(f"{flag} does not apply to {method_name}." for flag in unused)]
+    earlier_test = None
+    if earlier_model and config.test_dataset:
+        wanted = dataclasses.replace(config, dataset=config.test_dataset, class_list=None)
+        earlier_test = load_test_data(wanted, earlier_model.parent)
+        refuse_lookalikes(known, earlier_test.class_names)
+        if set(known).isdisjoint(earlier_test.class_names):
+            raise InputError(
+                f"--test_dataset has none of the earlier classes, such as {some(known)}."
+            )
     config = dataclasses.replace(
         config, method=method_name, buffer=recipe.buffer or None, tasks=len(tasks), image_size=size
     )
@@ -102,6 +129,8 @@ def make_plan(config: RunConfig) -> Plan:
         "dataset": data.fingerprint,
         "continue_from": earlier_model and _file_hash(earlier_model),
     }
+    if str(config.encoder).endswith(".keras"):
+        identity["encoder"] = None if earlier_model else _file_hash(Path(str(config.encoder)))
     memory = f"-k{recipe.buffer}-f{recipe.factor}" if method.has_memory else ""
     name = f"{data.name}-{method_name}{memory}-seed{config.seed}-{digest(identity)}"
     folder = expanded(config.output_dir or Path("runs") / name)
@@ -122,6 +151,7 @@ def make_plan(config: RunConfig) -> Plan:
         tasks=tasks,
         identity=identity,
         notes=notes,
+        earlier_test=earlier_test,
     )
 
 
@@ -130,11 +160,14 @@ def with_absolute_paths(config: RunConfig) -> RunConfig:
     names = ["data_dir", "class_list", "continue_from"]
     names += ["plugin"] if methods.is_file(config.plugin or "") else []
     names += ["class_order"] if os.path.isfile(expanded(config.class_order or "")) else []  # noqa: PTH113
+    names += ["encoder"] if str(config.encoder).endswith(".keras") else []
     paths: dict[str, Any] = {n: str(absolute(path)) for n in names if (path := getattr(config, n))}
+    if config.test_dataset:
+        paths["test_dataset"] = resolved(config.test_dataset)
     return dataclasses.replace(config, dataset=resolved(config.dataset), **paths)
 
 
-def load_data(config: RunConfig, min_classes: int = 2) -> ImageSet:
+def load_data(config: RunConfig, min_classes: int = 2, test_only: bool = False) -> ImageSet:
     return load_dataset(
         config.dataset,
         data_dir=Path(config.data_dir) if config.data_dir else None,
@@ -142,28 +175,65 @@ def load_data(config: RunConfig, min_classes: int = 2) -> ImageSet:
         skip_unreadable=config.skip_unreadable,
         class_list=Path(config.class_list) if config.class_list else None,
         min_classes=min_classes,
+        test_only=test_only,
         class_folders=config.class_folders,
         label_column=config.label_column,
     )
 
 
+def load_test_data(config: RunConfig, run: Path) -> ImageSet:
+    """Images to score a run on. Of its own data set, those are the ones that it did not learn."""
+    config = with_absolute_paths(config)
+    own = read_settings(read_results(run)) if (run / RESULTS).is_file() else {}
+    if own.get("dataset") != config.dataset:
+        return load_data(config, min_classes=1, test_only=True)
+    names = ("data_dir", "class_list", "class_folders", "label_column", "skip_unreadable")
+    as_read: dict[str, Any] = {name: getattr(config, name) or own.get(name) for name in names}
+    return load_data(dataclasses.replace(config, **as_read), min_classes=1)
+
+
 def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:
+    earlier = {"encoder": FROM_SCRATCH, "flip": True} | earlier
     for name in _FIXED_BY_EARLIER_RUN:
-        applies = earlier.get(name) or name == "method_args"
+        applies = earlier.get(name) or name in _CHOICES
         if applies and getattr(config, name) not in (None, earlier.get(name)):
             raise InputError(
                 f"--{name}={getattr(config, name)} differs from the run in --continue_from, "
-                f"which has {earlier.get(name) or 'none'}. Leave --{name} out."
+                f"which has {earlier.get(name)}. Leave --{name} out."
             )
     names: tuple[str, ...] = _FIXED_BY_EARLIER_RUN + _DEFAULTED_BY_EARLIER_RUN
     if config.replay_batch_size is None:
         names += ("candidates",)
-    settings: dict[str, Any] = {n: getattr(config, n) or earlier.get(n) for n in names}
+    settings: dict[str, Any] = {n: earlier.get(n) for n in names if getattr(config, n) is None}
     return dataclasses.replace(config, **settings)
+
+
+def _with_encoder(config: RunConfig, method: Method) -> RunConfig:
+    """Refuses an encoder that cannot work, before any image is decoded."""
+    encoder = config.encoder or (DEFAULT_FROZEN if method.frozen else FROM_SCRATCH)
+    if encoder == (FROM_SCRATCH if method.frozen else PATCHES):
+        raise InputError(
+            f"--encoder={encoder} does not suit this method. slda and slda_plus need {PATCHES} "
+            f"or a pretrained network, and the others {FROM_SCRATCH} or a pretrained network."
+        )
+    if config.encoder_scaling and not is_pretrained(encoder):
+        raise InputError("--encoder_scaling is for a pretrained --encoder. Leave it out.")
+    if is_pretrained(encoder) and not config.continue_from:
+        if encoder.endswith(".keras") and not Path(encoder).is_file():
+            raise InputError(f"--encoder={encoder} does not exist. Check the path.")
+        if not encoder.endswith(".keras") and not importlib.util.find_spec("keras_hub"):
+            raise InputError(f"--encoder={encoder} needs KerasHub. {EXTRA}")
+    size = config.image_size or default_image_size(encoder)
+    return dataclasses.replace(
+        config, encoder=encoder, image_size=size, flip=config.flip is not False
+    )
 
 
 def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig, list[str]]:
     """Also returns the flags that were given and do not apply to the method."""
+    rate = float(
+        f"{method.learning_rate * (_PRETRAINED_RATE if is_pretrained(config.encoder) else 1):.12g}"
+    )
     replay = config.replay_batch_size or method.replay_batch_size or 0
     settings: dict[str, Any] = {
         "buffer": config.buffer,
@@ -173,7 +243,7 @@ def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig,
         "candidates": config.candidates or _CANDIDATES_PER_REPLAYED * replay,
         "epochs": config.epochs or method.epochs,
         "precision": config.precision or "float32",
-        "learning_rate": config.learning_rate or method.learning_rate,
+        "learning_rate": config.learning_rate or rate,
         **methods.fixed_settings(method),
     }
     if settings["candidates"] and settings["candidates"] < replay:

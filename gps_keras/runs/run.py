@@ -19,7 +19,7 @@ from gps_keras.utils.errors import RunError
 def run(
     config: RunConfig,
     before_tensorflow: Callable[[], None] = lambda: None,
-    write_report: Callable[..., None] = lambda plan, learner, results: None,
+    write_report: Callable[..., None] = lambda plan, learner, results, scorecard: None,
 ) -> dict[str, Any]:
     """Starts, resumes or only shows the run, and returns the content of results.json."""
     if config.plugin or may_need_tensorflow(config.dataset):
@@ -28,7 +28,8 @@ def run(
     folder.check(plan.folder, plan.identity)
     if not (plan.folder / folder.RESULTS).exists():
         before_tensorflow()
-        from gps_keras.runs.training import build_learner, train
+        from gps_keras.runs.building import build_learner
+        from gps_keras.runs.training import train
 
         # Before the folder is claimed: settings that the learner refuses must not hold it.
         learner = build_learner(plan)
@@ -38,12 +39,13 @@ def run(
             train(plan, learner, write_report)
         else:
             console.say("This run has already finished.")
-            if config.litert and not (plan.folder / folder.LITERT).exists():
+            if config.quantize or (config.litert and not (plan.folder / folder.LITERT).exists()):
                 before_tensorflow()
                 from gps_keras.runs.loading import load_learner
+                from gps_keras.runs.results import write_litert
 
-                learner = load_learner(folder.find_model(plan.folder))
-                learner.export(plan.folder / folder.LITERT, format="litert")
+                if comparison := write_litert(plan, load_learner(folder.find_model(plan.folder))):
+                    console.say(comparison)
         results = folder.read_results(plan.folder)
     console.show_results(results, plan.folder)
     return results

@@ -28,6 +28,7 @@ class Selection:
     images: np.ndarray
     rows: np.ndarray
     labels: np.ndarray
+    origins: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ def make_tasks(
         relabel[index] = labels.setdefault(data.class_names[index], len(labels))
 
     def select(split: Split, rows: np.ndarray) -> Selection:
-        return Selection(split.images, rows, relabel[split.labels[rows]])
+        return Selection(split.images, rows, relabel[split.labels[rows]], split.origins)
 
     tasks = []
     for classes in [order[:first], *groups] if first else groups:

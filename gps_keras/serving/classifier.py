@@ -10,9 +10,9 @@ from gps_keras.utils.errors import InputError
 
 @dataclasses.dataclass(frozen=True)
 class Classifier:
-    """A function from images of `image_shape` to class scores, and the variables that it reads."""
+    """A function from images of `image_shape` to named outputs, and the variables that it reads."""
 
-    scores: Callable[[tf.Tensor], tf.Tensor]
+    outputs: Callable[[tf.Tensor], dict[str, tf.Tensor]]
     variables: Sequence[tf.Variable]
     class_names: Sequence[str]
     image_shape: tuple[int, ...]

@@ -9,7 +9,7 @@ from gps_keras.serving.decoding import decode
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def export_saved_model(classifier: Classifier, folder: Path) -> None:
@@ -29,8 +29,9 @@ def export_saved_model(classifier: Classifier, folder: Path) -> None:
         # oneDNN's convolution gives an empty batch the wrong shape, so lend that one a row.
         count = tf.shape(images)[0]
         filled = tf.pad(images, [[0, tf.maximum(1 - count, 0)], [0, 0], [0, 0], [0, 0]])
-        scores = classifier.scores(tf.ensure_shape(filled, images.shape))[:count]
-        return {"label": tf.gather(classifier.class_names, tf.argmax(scores, 1)), "scores": scores}
+        outputs = classifier.outputs(tf.ensure_shape(filled, images.shape))
+        outputs["label"] = tf.gather(classifier.class_names, tf.argmax(outputs["scores"], 1))
+        return {name: value[:count] for name, value in outputs.items()}
 
     @signature(tf.TensorSpec([None, None, None, shape[-1]], tf.uint8, "images"))
     def from_pixels(images: tf.Tensor) -> dict[str, tf.Tensor]:

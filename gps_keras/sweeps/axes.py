@@ -48,12 +48,17 @@ def parse_axes(
         [
             name
             for item in _items("--methods", methods)
-            for name in (built_in_methods() if item == "all" else [item])
+            for name in (_all_methods() if item == "all" else [item])
         ],
         [_budget(item) for item in _items("--buffers", buffers)],
         _numbers("--factors", factors),
         _numbers("--seeds", seeds),
     )
+
+
+def _all_methods() -> list[str]:
+    """Those that can learn from scratch. The frozen ones need a download, and are named apart."""
+    return [name for name, method in built_in_methods().items() if not method.frozen]
 
 
 def _items(flag: str, text: str | None) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from gps_keras.data.catalog import NAMED_SETS, may_need_tensorflow, resolved, short_name
 from gps_keras.learners.registry import Method
+from gps_keras.networks.encoder_names import is_pretrained
 from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.folder import read_results
@@ -108,7 +109,8 @@ def _labels(datasets: list[str]) -> dict[str, str]:
 def _name(label: str, config: RunConfig, method: Method) -> str:
     """Other settings add a digest, unless they are defaults: a new flag renames no folder."""
     defaults = RunConfig().deciding()
-    if not config.continue_from:
+    # A pretrained encoder has another default rate.
+    if not config.continue_from and not is_pretrained(config.encoder):
         defaults |= {name: getattr(method, name) for name in defaults if hasattr(method, name)}
     if _has_known_classes(config.dataset, config) and not config.max_classes:
         defaults["tasks"] = NAMED_SETS[config.dataset].benchmark.tasks

@@ -102,3 +102,13 @@ def checksum(variables: Iterable[keras.Variable], start: int = 0) -> int:
     for variable in variables:
         start = zlib.crc32(np.ascontiguousarray(variable.value.numpy()).data, start)
     return start
+
+
+def add_state(
+    layer: keras.Layer, name: str, shape: tuple[int, ...], dtype: str = "float32", fill: int = 0
+) -> keras.Variable:
+    """A saved variable that is not trained. Counters are int64: int32 ones break XLA on a GPU."""
+    initializer = keras.initializers.Constant(fill)
+    return layer.add_weight(
+        name=name, shape=shape, dtype=dtype, initializer=initializer, trainable=False
+    )

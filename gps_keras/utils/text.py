@@ -62,8 +62,8 @@ def refuse_lookalikes(known: Sequence[str], names: Iterable[str]) -> None:
     for name in sorted(names.difference(known)):
         if folded(name) in spellings:
             raise InputError(
-                f"The new class {name!r} differs from the learnt {spellings[folded(name)]!r} only "
-                "in case or spacing. Spell it alike to add to that class, or name it apart."
+                f"The class {name!r} differs from the learnt {spellings[folded(name)]!r} only "
+                "in case or spacing. Spell it alike if it is that class, or name it apart."
             )
 
 
@@ -109,3 +109,9 @@ def _width(text: str) -> int:
     return sum(
         1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c)
     )
+
+
+def reason(error: BaseException) -> str:
+    """The gist of a library's error, on one short line."""
+    text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+    return text.splitlines()[0][:200].rstrip(".: ")

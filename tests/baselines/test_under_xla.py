@@ -15,7 +15,8 @@ TASKS = [
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(METHODS) - {"gps", "gps_plus", "scr", "iid", "er", "pcr"})
+    "name",
+    sorted(set(METHODS) - {"slda", "slda_plus", "gps", "gps_plus", "scr", "iid", "er", "pcr"}),
 )
 def test_xla_gives_the_graphs_weights_from_one_program(name, monkeypatch):
     """The XLA step carries padding rows, and the graph step has none."""

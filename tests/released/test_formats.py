@@ -77,7 +77,9 @@ def test_the_checkpoint_resumes(sample, monkeypatch, capsys):
 @pytest.mark.parametrize("entry", METHODS)
 def test_each_methods_stored_config_builds_the_variables_that_its_files_hold(entry, tmp_path):
     learner = keras.saving.deserialize_keras_object(entry["config"])
-    added_since = ["seen_classes"] if entry["config"]["config"]["format_version"] == 1 else []
+    added_since = (
+        ["seen_classes", "sample"] if entry["config"]["config"]["format_version"] == 1 else []
+    )
     learner.memory.class_count.assign(3)
     assert weights_layout(learner, tmp_path, added_since) == entry["layout"]
     learner.load_weights(tmp_path / "layout.weights.h5")

@@ -19,10 +19,11 @@ import pytest
 from gps_keras.learners.registry import METHODS
 from gps_keras.reports.reporting import write_run_report
 from gps_keras.runs import folder
+from gps_keras.runs.building import build_learner
+from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
-from gps_keras.runs.training import build_learner
 from gps_keras.utils.errors import RunError
 from tests.helpers import patterned, write_classes
 from tests.released.small import settings, swap_the_resnet, weights_layout
@@ -33,7 +34,10 @@ def write_methods(scratch):
     """With the real ResNet. Its weights would be too large to keep, so their layout stands in."""
     lines = []
     for method in METHODS:
-        learner = build_learner(make_plan(settings(method, None)))
+        frozen = RunConfig("photos.zip", method=method, encoder="patches")
+        learner = build_learner(
+            make_plan(frozen if METHODS[method].frozen else settings(method, None))
+        )
         entry = {
             "method": method,
             "config": keras.saving.serialize_keras_object(learner),

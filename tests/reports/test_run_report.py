@@ -10,8 +10,8 @@ from gps_keras.reports.plots.capture import capture
 from gps_keras.reports.plots.pictures import Pictures
 from gps_keras.reports.reporting import write_run_report
 from gps_keras.runs import plan as planning
+from gps_keras.runs.building import build_learner
 from gps_keras.runs.config import RunConfig
-from gps_keras.runs.training import build_learner
 from tests.helpers import patterned, small_gps, use_small_encoders
 from tests.reports.reading import Html
 from tests.reports.results import results

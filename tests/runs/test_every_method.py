@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 from gps_keras.learners.registry import METHODS
-from gps_keras.runs import folder, supervisor, training
+from gps_keras.runs import building, folder, supervisor, training
 from gps_keras.runs.checkpoint import Progress
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
@@ -31,7 +31,12 @@ EXTRA_STATE = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"gps", "gps_plus", "scr", "er", "pcr"}))
+@pytest.mark.parametrize(
+    "method",
+    sorted(
+        {n for n, m in METHODS.items() if not m.frozen} - {"gps", "gps_plus", "scr", "er", "pcr"}
+    ),
+)
 def test_it_resumes_exactly_exports_continues_and_reports_its_state(
     method, photos, tmp_path, monkeypatch
 ):
@@ -39,7 +44,7 @@ def test_it_resumes_exactly_exports_continues_and_reports_its_state(
     settings["method_args"] = format_method_args(QUICK.get(method, {}))
     config = RunConfig(str(photos), method=method, output_dir=str(tmp_path / "broken"), **settings)
     plan = make_plan(config)
-    unbroken = training.build_learner(plan)
+    unbroken = building.build_learner(plan)
     for task in plan.tasks:
         images = task.train.images[task.train.rows]
         unbroken.fit(images, task.train.labels, batch_size=4, shuffle=False, verbose=0)
@@ -62,7 +67,7 @@ def test_it_resumes_exactly_exports_continues_and_reports_its_state(
 
     new = write_classes(tmp_path / "new", {"f": 5})
     later = RunConfig(str(new), continue_from=config.output_dir, output_dir=str(tmp_path / "later"))
-    grown = training.build_learner(make_plan(later))
+    grown = building.build_learner(make_plan(later))
     grown.run_eagerly = True  # Quicker than one more trace.
     grown.update_readout()
     np.testing.assert_allclose(grown(images)[:, :4], unbroken(images), atol=1e-5)
@@ -110,7 +115,7 @@ def test_images_left_over_join_the_last_batch_and_are_dropped_only_offline(
 ):
     settings = {"tasks": 1, "epochs": 2, "batch_size": batch_size, "output_dir": str(tmp_path)}
     plan = make_plan(RunConfig(str(photos), method=method, **settings))
-    learner = training.build_learner(plan)
+    learner = building.build_learner(plan)
     learner.run_eagerly = True  # Quicker than a trace.
     training._stream_tasks(plan, learner, Progress())
     assert (learner.steps.numpy(), learner.memory.seen.numpy()) == (steps, seen)
@@ -121,7 +126,7 @@ def test_a_checkpoint_from_just_before_the_images_left_over_resumes(photos, tmp_
     """Releases that gave those images a step of their own could save there."""
     settings = {"tasks": 1, "batch_size": 29, "checkpoint_seconds": 0, "output_dir": str(tmp_path)}
     plan = make_plan(RunConfig(str(photos), method="finetune", **settings))
-    learner = training.build_learner(plan)
+    learner = building.build_learner(plan)
     learner.run_eagerly = True
     saved = []
     monkeypatch.setattr(supervisor, "save_checkpoint", lambda *a: saved.append(a[-1].batches))

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 import gps_keras
 from gps_keras import InputError
-from gps_keras.runs import training
+from gps_keras.runs import building, training
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
@@ -20,7 +20,7 @@ def test_a_mixed_step_is_close_to_the_float32_one(precision, photos):
     steps, labels = [], np.array([0, 1, 2, 3, 0, 1])
     for each in ("float32", precision):
         config = RunConfig(str(photos), method="mir", replay_batch_size=2, precision=each)
-        learner = training.build_learner(make_plan(config))
+        learner = building.build_learner(make_plan(config))
         learner.run_eagerly = True
         learner.memory.add(patterned(labels[:5], seed=1), labels[:5])
         before = learner.head.kernel.numpy()
@@ -35,7 +35,7 @@ def test_a_mixed_run_continues_in_its_precision(photos, tmp_path):
     first = RunConfig(str(photos), tasks=1, precision="mixed_float16", output_dir=str(tmp_path))
     assert run(first)["average_end_accuracy"] > 0.5
     later = RunConfig(str(photos), continue_from=str(tmp_path))
-    learner = training.build_learner(make_plan(later))
+    learner = building.build_learner(make_plan(later))
     assert isinstance(learner.optimizer.inner_optimizer, keras.optimizers.SGD)
     assert learner.optimizer.iterations.numpy() > 0
     with pytest.raises(InputError, match="Leave --precision out"):

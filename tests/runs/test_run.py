@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gps_keras import InputError
-from gps_keras.runs import folder, training
+from gps_keras.runs import building, folder
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
@@ -124,19 +124,19 @@ def test_a_newer_run_folder_is_refused(finished, tmp_path):
 
 def test_xla_on_never_falls_back(photos, monkeypatch):
     plan = make_plan(RunConfig(str(photos), xla="on"))
-    assert training.build_learner(plan).jit_compile is True
+    assert building.build_learner(plan).jit_compile is True
     monkeypatch.setattr(keras.layers.ReLU, "__init__", refusing_xla(keras.layers.ReLU.__init__))
     with (
         pytest.warns(UserWarning, match="jit_compile"),
         pytest.raises(InputError, match="--xla=on"),
     ):
-        training.build_learner(plan)
+        building.build_learner(plan)
 
 
 @pytest.mark.parametrize("gpu", [False, True])
 def test_auto_uses_xla_on_a_gpu_only(photos, monkeypatch, gpu):
-    monkeypatch.setattr(training, "has_gpu", lambda: gpu)
-    assert training.build_learner(make_plan(RunConfig(str(photos)))).jit_compile is gpu
+    monkeypatch.setattr(building, "has_gpu", lambda: gpu)
+    assert building.build_learner(make_plan(RunConfig(str(photos)))).jit_compile is gpu
 
 
 def refusing_xla(initialise):

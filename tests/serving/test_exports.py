@@ -12,6 +12,7 @@ from PIL import Image
 
 from gps_keras import InputError
 from gps_keras.data import read_image
+from gps_keras.evaluation.labelling import answers
 from gps_keras.serving.classifier import resize
 from gps_keras.serving.decoding import decode
 from tests.helpers import compiled, noise, patterned, small_gps, small_gps_plus, stream
@@ -56,6 +57,11 @@ def test_both_signatures_give_the_live_models_answers(exported):
         assert [name.decode() for name in answer["label"].numpy()] == [
             NAMES[label] for label in scores.argmax(1)
         ]
+        expected = answers(learner, learner._features_on_batch(IMAGES))
+        for name in ("probabilities", "novelty"):
+            np.testing.assert_allclose(answer[name], expected[name], atol=1e-3)
+        np.testing.assert_allclose(np.sum(answer["probabilities"], 1), 1, atol=1e-5)
+        assert answer["known"].numpy().tolist() == expected["known"].tolist()
     large = noise(2, 31, 17, 3)
     np.testing.assert_allclose(
         signatures["serving_default"](images=large)["scores"], learner(large), rtol=1e-4, atol=1e-4
@@ -80,7 +86,9 @@ def test_litert_runs_on_built_in_operations(exported, tmp_path):
         str(tmp_path / "model.tflite"),
         experimental_op_resolver_type=OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES,
     )
-    scores = interpreter.get_signature_runner()(images=IMAGES)["scores"]
+    outputs = interpreter.get_signature_runner()(images=IMAGES)
+    assert set(outputs) == {"scores", "probabilities", "novelty", "known"}
+    scores = interpreter.get_tensor(interpreter.get_output_details()[0]["index"])
     np.testing.assert_allclose(scores, learner(IMAGES), rtol=1e-3, atol=1e-3)
     assert json.loads((tmp_path / "model.classes.json").read_text())["class_names"] == NAMES
 

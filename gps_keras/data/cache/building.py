@@ -46,10 +46,13 @@ class Index:
     notes: list[str]
     unreadable: list[str]
     splits: str
+    test_origins: list[str]
 
 
 def build(source: Source, request: Request, pixels: Path) -> Index:
     """Writes the file `pixels` and returns its index."""
+    if request.layout.test_only:
+        source = _test_images(source)
     if source.class_names is not None:
         _check_classes(source.class_names, request)
     decoded, size, guessed = _decode(source, request, pixels)
@@ -60,7 +63,8 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
                 f"The class {some(lost)} has no readable images. Replace them or remove the class."
             )
         _check_classes(found, request)
-        names, order, train_count, split_notes = arrange(decoded.rows, source.test_share)
+        share = None if request.layout.test_only else source.test_share
+        names, order, train_count, split_notes = arrange(decoded.rows, share)
     except InputError:
         # Unreadable files are the likelier cause.
         refuse_unreadable(decoded.unreadable, request)
@@ -88,7 +92,20 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
         paper_tasks=known.tasks if known and complete else None,
         notes=[*source.notes, *split_notes, *_depth_notes(decoded.bits_used)],
         splits=source.splits,
+        test_origins=[decoded.rows[row].origin for row in order[train_count:]],
         unreadable=sorted(decoded.unreadable),
+    )
+
+
+def _test_images(source: Source) -> Source:
+    """The test split alone, or everything if there is none."""
+    if not any(sample.is_test for sample in source.samples()):
+        return source
+    return dataclasses.replace(
+        source,
+        samples=lambda: (x for x in source.samples() if x.is_test),
+        count=None,
+        class_names=None,
     )
 
 

@@ -14,10 +14,11 @@ from PIL import Image
 
 from gps_keras.data.io import images
 from gps_keras.data.io.archives import READ_ERRORS
-from gps_keras.data.io.messages import progress, reason
+from gps_keras.data.io.messages import progress
 from gps_keras.data.io.tree import File
 from gps_keras.data.source import Sample
 from gps_keras.utils.system import available_cores
+from gps_keras.utils.text import reason
 
 LARGEST_OWN_SIZE = 224
 # Below this much work, handing an image to a thread costs more than it saves.

@@ -18,12 +18,15 @@ class Arrangement(NamedTuple):
     notes: list[str]
 
 
-def arrange(rows: Sequence[Row], test_share: float) -> Arrangement:
+def arrange(rows: Sequence[Row], test_share: float | None) -> Arrangement:
     """Orders each class by the hash of its pixels, and holds out the first where needed.
 
     The hash acts as a shuffle with a fixed seed, which file names and containers cannot affect.
-    Copies of an image stay on one side.
+    Copies of an image stay on one side. With no `test_share`, every row is for testing.
     """
+    if test_share is None:
+        order = sorted(range(len(rows)), key=lambda n: (rows[n].class_name, rows[n].digest))
+        return Arrangement(sorted({row.class_name for row in rows}), order, 0, [])
     owners = collections.defaultdict(set)
     for row in rows:
         owners[row.digest].add((row.class_name, row.is_test))

@@ -10,11 +10,11 @@ import numpy as np
 
 from gps_keras.data.cache import building
 from gps_keras.data.cache.building import Index, Request
-from gps_keras.data.io.messages import locked, reason
+from gps_keras.data.io.messages import locked
 from gps_keras.data.source import ImageSet, Source, Split
 from gps_keras.utils import atomic
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted, some
+from gps_keras.utils.text import counted, reason, some
 
 # Raise this whenever the same input would give other files: layout, decoding, order or split.
 FORMAT_VERSION = 2
@@ -98,7 +98,9 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
         name=index.name,
         class_names=tuple(index.class_names),
         train=Split(pixels[:train_count], np.repeat(classes, index.train_counts)),
-        test=Split(pixels[train_count:], np.repeat(classes, index.test_counts)),
+        test=Split(
+            pixels[train_count:], np.repeat(classes, index.test_counts), tuple(index.test_origins)
+        ),
         fingerprint=index.fingerprint,
         paper_tasks=index.paper_tasks,
         notes=tuple(notes),

@@ -13,10 +13,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from gps_keras.data.io.images import has_image_suffix
-from gps_keras.data.io.messages import reason
 from gps_keras.data.io.tree import DiskFile, File, Folder, is_junk
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import looks_western, some
+from gps_keras.utils.text import looks_western, reason, some
 
 SUFFIX = r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))"
 READ_ERRORS = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)

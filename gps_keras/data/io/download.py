@@ -9,8 +9,9 @@ from pathlib import Path
 
 import requests
 
-from gps_keras.data.io.messages import locked, progress, reason, say
+from gps_keras.data.io.messages import locked, progress, say
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import reason
 
 CONNECT_SECONDS, READ_SECONDS = 5.0, 30.0
 PAUSES = (1, 2, 4, 8, 16)

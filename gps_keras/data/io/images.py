@@ -20,9 +20,9 @@ from PIL import (
     UnidentifiedImageError,
 )
 
-from gps_keras.data.io.messages import reason
 from gps_keras.data.io.tree import DiskFile, DiskFolder, File
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import reason
 
 # Above the 200 megapixels of the largest phone cameras.
 MAX_PIXELS = 250_000_000

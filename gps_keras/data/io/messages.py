@@ -1,4 +1,4 @@
-"""Progress and waiting shown on stderr, and wording that several messages share."""
+"""Progress and waiting, shown on stderr."""
 
 import contextlib
 import sys
@@ -31,12 +31,6 @@ def progress(
         disable=not on_terminal,
     ) as bar:
         yield bar.update
-
-
-def reason(error: BaseException) -> str:
-    """The gist of a library's error, on one short line."""
-    text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
-    return text.splitlines()[0][:200].rstrip(".: ")
 
 
 @contextlib.contextmanager

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gps_keras.data.io.messages import reason
 from gps_keras.data.io.tree import File
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import reason
 
 
 class _Dtype:

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.images import has_image_suffix
-from gps_keras.data.io.messages import reason
 from gps_keras.data.io.tree import File, normalised
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import decoded_text
+from gps_keras.utils.text import decoded_text, reason
 
 WNID = r"n\d{8}"
 _MAX_BYTES = 10**8

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from gps_keras.data.io.messages import reason
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import reason
 
 HEAD_BYTES = 16
 _JUNK = {"__macosx", "thumbs.db", "desktop.ini", "@eadir", "$recycle.bin", "__pycache__", "icon\r"}

@@ -6,12 +6,12 @@ import numpy as np
 
 from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.download import Download
-from gps_keras.data.io.messages import reason
 from gps_keras.data.io.pickles import read_pickle
 from gps_keras.data.io.text import read_lines
 from gps_keras.data.io.tree import File, Folder
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import reason
 
 BENCHMARK = Benchmark(
     "cifar100", 32, tasks=10, classes=100, min_train_images=50_000, test_images=10_000

@@ -9,14 +9,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gps_keras.data.io.messages import reason
 from gps_keras.data.io.pickles import read_pickle
 from gps_keras.data.io.text import WNID, read_labels
 from gps_keras.data.io.tree import File, Folder, MissingFile, normalised
 from gps_keras.data.readers import class_folders, layouts
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted
+from gps_keras.utils.text import counted, reason
 
 BENCHMARK = Benchmark(
     "mini_imagenet", 84, tasks=10, classes=100, min_train_images=50_000, test_images=10_000

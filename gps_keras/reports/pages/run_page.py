@@ -1,16 +1,28 @@
 """What a run's own report says."""
 
+from gps_keras.evaluation.scorecard import Scorecard
 from gps_keras.reports import paper, tables, units
 from gps_keras.reports.groups import Group
 from gps_keras.reports.page import Figure, Page, Section, Table
+from gps_keras.reports.pages.mistakes import mistakes_section
 from gps_keras.reports.plots import charts, galleries
 from gps_keras.reports.plots.pictures import Pictures
 from gps_keras.reports.record import Record
 from gps_keras.utils.text import counted
 
 
-def run_page(run: Record, pictures: Pictures) -> Page:
+def run_page(run: Record, pictures: Pictures, card: Scorecard | None = None) -> Page:
     sections = [Section("Accuracy", _against_paper(run), _accuracy_figures(run))]
+    if card:
+        sections.append(mistakes_section(card))
+    if earlier := run.results.get("earlier_classes"):
+        rows = [
+            (name, units.percent(x["before"]), units.percent(x["after"]))
+            for name, x in earlier["classes"].items()
+        ]
+        text = f"Their accuracy went from {earlier['before']:.1%} to {earlier['after']:.1%}."
+        table = Table(("Class", "Before (%)", "After (%)"), rows, "<>>", "By class")
+        sections.append(Section("Earlier classes", [text, table]))
     figures = galleries.memory_figures(pictures, run, run.method)
     figures += galleries.storage_figures(pictures, run, run.method)
     if figures:
@@ -59,6 +71,7 @@ def _headlines(run: Record) -> list[tuple[str, str]]:
         "Peak RAM": units.size(run.host_bytes),
         "Peak GPU memory": units.size(run.gpu_bytes),
         "Extra state": units.size(run.extra_state_bytes),
+        "All state": units.size(run.state_bytes),
     }
     return [(what, value) for what, value in lines.items() if value != units.ABSENT]
 

@@ -4,12 +4,15 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.colors import PowerNorm
 
 from gps_keras.reports.page import Figure
 from gps_keras.reports.plots.canvas import WIDTH, Canvas, drawing, legend_below, look, shortened
 from gps_keras.reports.plots.pictures import STAGES, Pictures
 from gps_keras.reports.record import Record
 from gps_keras.utils.text import counted
+
+_MOST_NAMED = 30
 
 
 def storage_figures(pictures: Pictures, run: Record, label: str) -> list[Figure]:
@@ -96,3 +99,41 @@ def _embedding(
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set(visible=True, color="#d5dae2")
     legend_below(canvas, handles, [shortened(classes[label], 24) for label in present])
+
+
+@drawing
+def confusion_matrix(canvas: Canvas, truth: np.ndarray, guesses: np.ndarray) -> None:
+    names = np.union1d(truth, guesses)
+    counts = np.zeros((len(names),) * 2, int)
+    np.add.at(counts, (np.searchsorted(names, truth), np.searchsorted(names, guesses)), 1)
+    shares = 100 * counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    canvas.set_figheight(4.6 if len(names) > 4 else 3)
+    axes = canvas.subplots()
+    # On a square-root scale, a few mistakes still show among many classes.
+    image = axes.imshow(shares, cmap="Blues", norm=PowerNorm(0.5, 0, 100))
+    canvas.colorbar(image, shrink=0.7, label="% of the true class")
+    axes.set(xlabel="Taken for", ylabel="True class")
+    if len(names) > _MOST_NAMED:
+        axes.set_xlabel("Taken for (classes by name, numbered from 0)")
+        return
+    labels = [shortened(name, 16) for name in names]
+    axes.set_xticks(range(len(names)), labels, rotation=90 * (len(names) > 2), fontsize=8)
+    axes.set_yticks(range(len(names)), labels, fontsize=8)
+    for row, column in np.argwhere(counts) if len(names) <= 10 else ():
+        colour = "white" if shares[row, column] > 35 else "black"
+        axes.text(column, row, counts[row, column], ha="center", va="center", color=colour, size=8)
+
+
+@drawing
+def mistakes(
+    canvas: Canvas, images: Sequence[np.ndarray], truth: np.ndarray, guesses: Sequence[str]
+) -> None:
+    rows = -(-len(images) // 4)
+    canvas.set_figheight(1.55 * rows)
+    grid = canvas.subplots(rows, 4, squeeze=False).ravel()
+    for axes, image, name, guess in zip(grid, images, truth, guesses, strict=False):
+        step = max(1, len(image) // 112)
+        axes.imshow(image[::step, ::step])
+        axes.set_title(f"{shortened(name, 19)}\n→ {shortened(guess, 17)}", fontsize=8)
+    for axes in grid:
+        axes.set_axis_off()

@@ -1,0 +1,80 @@
+"""A model's answers on labelled images, and the figures that follow from them."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gps_keras.evaluation.metrics import calibration_error
+
+_MOST_CONFUSIONS = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scorecard:
+    """Each array has a row for each image.
+
+    Attributes:
+        learnt: The classes that the model has learnt.
+        truth, guesses: Class names. `truth` may have others than those.
+        probability: Of the guess.
+        known: Whether the model takes the image for one of a class that it has learnt.
+        picture: Gives a row's pixels, and the file that they came from.
+    """
+
+    learnt: Sequence[str]
+    truth: np.ndarray
+    guesses: np.ndarray
+    probability: np.ndarray
+    known: np.ndarray
+    picture: Callable[[int], tuple[np.ndarray, str]]
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The rows of learnt classes, which alone count towards the accuracy."""
+        return np.isin(self.truth, self.learnt)
+
+    def figures(self) -> dict[str, Any]:
+        """Fractions, as `evaluate --format=json` prints them. None if no image counts."""
+        right, counted = self.truth == self.guesses, self.counted
+        classes, unlearnt = {}, {}
+        for name in np.unique(self.truth).tolist():
+            rows = self.truth == name
+            if name in self.learnt:
+                classes[name] = {"images": int(rows.sum()), "accuracy": float(right[rows].mean())}
+            else:
+                unlearnt[name] = {
+                    "images": int(rows.sum()),
+                    "rejected": float(np.mean(~self.known[rows])),
+                }
+        wrong = counted & ~right
+        pairs = collections.Counter(
+            zip(self.truth[wrong].tolist(), self.guesses[wrong].tolist(), strict=True)
+        )
+        overall = dict.fromkeys(("accuracy", "balanced_accuracy", "accepted", "calibration_error"))
+        if classes:
+            overall |= {
+                "accuracy": float(right[counted].mean()),
+                "balanced_accuracy": float(
+                    np.mean([each["accuracy"] for each in classes.values()])
+                ),
+                "accepted": float(self.known[counted].mean()),
+                "calibration_error": calibration_error(self.probability[counted], right[counted]),
+            }
+        return {
+            "images": int(counted.sum()),
+            **overall,
+            "classes": classes,
+            "confusions": [
+                {"true": true, "predicted": guess, "images": count}
+                for (true, guess), count in pairs.most_common(_MOST_CONFUSIONS)
+            ],
+            "unlearnt_classes": unlearnt,
+        }
+
+    def worst(self, count: int) -> np.ndarray:
+        """The rows of the mistakes that the model was surest of."""
+        wrong = np.flatnonzero(self.counted & (self.truth != self.guesses))
+        return wrong[np.argsort(-self.probability[wrong], kind="stable")[:count]]

@@ -1,0 +1,110 @@
+"""A fixed bank of whitened image patches (Coates et al., 2011; Thiry et al., 2021)."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.networks.heads import pooled_to, unit_rows
+from gps_keras.utils.errors import require_count
+from gps_keras.utils.tensors import add_state
+
+SIDE = 32
+_PATCH = 5
+_CONTRAST_FLOOR = 10.0  # A variance, in levels of 255. It keeps flat patches from becoming noise.
+_WHITENING_FLOOR = 0.1
+_THRESHOLD = 0.5
+_SAMPLES, _PRIOR_SAMPLES = 40_000, 2_000
+_KMEANS_ROUNDS = 10
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class PatchBank(keras.layers.Layer):
+    """Gives 8 features a filter: how much each quarter of an image matches it, and its negative.
+
+    The filters start from a formula for natural images, and so depend on no data until `adapt`.
+
+    Args:
+        filters: How many patches the bank has. The covariance grows with its square.
+        seed: Decides which.
+    """
+
+    hyperparameters = ("filters",)
+
+    def __init__(self, filters: int = 256, seed: int = 0, **kwargs: Any) -> None:
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        self.filters, self.seed = require_count("filters", filters), seed
+
+    def build(self, input_shape: tuple[Any, ...]) -> None:
+        shape = (_PATCH, _PATCH, input_shape[-1], self.filters)
+        self.kernel = add_state(self, "kernel", shape)
+        self.bias = add_state(self, "bias", shape[3:])
+        with tf.init_scope():
+            generator = np.random.default_rng([self.seed, 3])
+            self._choose(_natural_patches(_SAMPLES, shape[2], generator), generator, rounds=0)
+
+    def adapt(self, images: np.ndarray) -> None:
+        """Takes the filters from images with values of 0 to 1."""
+        generator, channels = np.random.default_rng([self.seed, 4]), images.shape[-1]
+        windows = np.lib.stride_tricks.sliding_window_view(
+            255 * thumbnails(tf.constant(images, tf.float32)).numpy(),
+            (_PATCH, _PATCH, channels),
+            (1, 2, 3),
+        )
+        places = tuple(generator.integers(0, size, _SAMPLES) for size in windows.shape[:3])
+        own = windows[places].reshape(_SAMPLES, -1)
+        # Flat or grey first images must not leave the bank blind to what comes later.
+        prior = _natural_patches(max(_PRIOR_SAMPLES, self.filters), channels, generator)
+        self._choose(np.concatenate([own[own.var(1) > 1], prior]), generator, _KMEANS_ROUNDS)
+
+    def call(self, images: tf.Tensor) -> tf.Tensor:
+        pixels = 255 * thumbnails(images) - 128
+        kernel = tf.convert_to_tensor(self.kernel)
+        box = tf.ones([*kernel.shape[:3], 1]) / kernel.shape[:3].num_elements()
+        mean, square = (tf.nn.conv2d(x, box, 1, "VALID") for x in (pixels, tf.square(pixels)))
+        contrast = tf.math.rsqrt(tf.nn.relu(square - tf.square(mean)) + _CONTRAST_FLOOR)
+        responses = tf.nn.conv2d(pixels, kernel, 1, "VALID") * contrast + self.bias
+        half = responses.shape[1] // 2
+        pooled = [
+            tf.nn.avg_pool2d(tf.nn.relu(each), half, half, "VALID")
+            for each in (responses - _THRESHOLD, -_THRESHOLD - responses)
+        ]
+        return tf.reshape(tf.sqrt(tf.concat(pooled, 3)), [-1, 8 * self.filters])
+
+    def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        return input_shape[0], 8 * self.filters
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "filters": self.filters, "seed": self.seed}
+
+    def _choose(self, patches: np.ndarray, generator: np.random.Generator, rounds: int) -> None:
+        patches = patches - patches.mean(1, keepdims=True)
+        patches = patches / np.sqrt(patches.var(1, keepdims=True) + _CONTRAST_FLOOR)
+        centre = patches.mean(0)
+        variances, axes = np.linalg.eigh(np.cov(patches.T))
+        whiten = axes / np.sqrt(variances + _WHITENING_FLOOR) @ axes.T
+        white = ((patches - centre) @ whiten).astype(np.float32)
+        filters = unit_rows(white[generator.choice(len(white), self.filters)])
+        for _ in range(rounds):
+            # Spherical k-means, in which a filter also stands for its negative.
+            matches = white @ filters.T
+            best = np.abs(matches).argmax(1)
+            np.add.at(filters, best, white * matches[np.arange(len(best)), best, None])
+            filters = unit_rows(filters)
+        kernel = whiten @ filters.T
+        self.bias.assign(-centre @ kernel)
+        # Whitening and taking away each patch's mean both fold into the convolution.
+        self.kernel.assign((kernel - kernel.mean(0)).reshape(self.kernel.shape))
+
+
+def thumbnails(images: tf.Tensor, side: int = SIDE) -> tf.Tensor:
+    return images if tuple(images.shape[1:3]) == (side, side) else pooled_to(images, side)
+
+
+def _natural_patches(count: int, channels: int, generator: np.random.Generator) -> np.ndarray:
+    """Gaussian patches in which near pixels, and the colours of a pixel, are alike."""
+    rows, columns = np.mgrid[:_PATCH, :_PATCH].reshape(2, -1)
+    distances = np.hypot(rows[:, None] - rows, columns[:, None] - columns)
+    covariance = np.kron(0.88**distances, 60**2 * (0.9 + 0.1 * np.eye(channels)))
+    return generator.normal(size=(count, len(covariance))) @ np.linalg.cholesky(covariance).T

@@ -1,0 +1,112 @@
+"""What is measured at the end of a run, and the content of its results.json."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gps_keras.evaluation.labelling import score_test_split, scorecard
+from gps_keras.evaluation.metrics import average_end_accuracy, forgetting
+from gps_keras.evaluation.ncm_callback import NCMCallback
+from gps_keras.evaluation.scorecard import Scorecard
+from gps_keras.learners.copies import tunable_parts
+from gps_keras.learners.learner import Learner
+from gps_keras.runs import folder
+from gps_keras.runs.checkpoint import Progress
+from gps_keras.runs.environment import peak_memory
+from gps_keras.runs.loading import load_learner
+from gps_keras.runs.plan import Plan
+from gps_keras.serving.litert import litert_guesses
+from gps_keras.utils.hyperparameters import hyperparameters_of
+
+_MOST_COMPARED = 1000
+
+
+def results_of(
+    plan: Plan, learner: Learner, progress: Progress, environment: dict[str, Any]
+) -> dict[str, Any]:
+    optimizer = getattr(learner.optimizer, "inner_optimizer", learner.optimizer)
+    hyperparameters = hyperparameters_of(*tunable_parts(learner), optimizer)
+    return {
+        "config": {**dataclasses.asdict(plan.config), "method_args": hyperparameters},
+        "given_method_args": plan.config.method_args,
+        "data": {
+            "name": plan.data_name,
+            "fingerprint": plan.identity["dataset"],
+            "complete": plan.complete,
+        },
+        "classes": plan.classes,
+        "task_classes": [task.classes for task in plan.tasks],
+        "accuracy_matrix": progress.accuracy_matrix,
+        "average_end_accuracy": average_end_accuracy(progress.accuracy_matrix),
+        "forgetting": forgetting(progress.accuracy_matrix),
+        "train_seconds": progress.train_seconds,
+        "memory": {
+            "budget_bytes": learner.memory.budget_bytes,
+            "used_bytes": learner.memory.used_bytes,
+            "exemplars": learner.memory.exemplars,
+            "extra_state_bytes": learner.extra_state_bytes,
+        },
+        "state_bytes": learner.state_bytes,
+        "encoder": {
+            "name": Path(str(plan.config.encoder)).name,
+            **getattr(learner.encoder, "origin", {}),
+        },
+        "peak_memory": peak_memory(),
+        "environment": environment,
+    }
+
+
+def final_scorecard(plan: Plan, learner: Learner, evaluation: NCMCallback) -> Scorecard:
+    """From the features of the last test, where this process made it."""
+    learner.update_readout()
+    evaluation.set_model(learner)
+    measured = zip(*map(evaluation._test_features, range(len(plan.tasks))), strict=True)
+    features, labels = map(np.concatenate, measured)
+    test, rows = plan.tasks[0].test, np.concatenate([task.test.rows for task in plan.tasks])
+
+    def picture(n: int) -> tuple[np.ndarray, str]:
+        return test.images[rows[n]], test.origins[rows[n]] if test.origins else ""
+
+    return scorecard(learner, features, np.array(plan.classes)[labels], picture)
+
+
+def earlier_classes(plan: Plan, learner: Learner) -> dict[str, Any] | None:
+    """The accuracy on --test_dataset's images of earlier classes, before and after this run."""
+    if not (plan.earlier_model and plan.earlier_test):
+        return None
+    before = score_test_split(load_learner(plan.earlier_model), plan.earlier_test)
+    after = dataclasses.replace(score_test_split(learner, plan.earlier_test), learnt=before.learnt)
+    old, new = before.figures(), after.figures()
+    return {
+        "images": old["images"],
+        "before": old["accuracy"],
+        "after": new["accuracy"],
+        "classes": {
+            name: {"before": each["accuracy"], "after": new["classes"][name]["accuracy"]}
+            for name, each in old["classes"].items()
+        },
+    }
+
+
+def write_litert(plan: Plan, learner: Learner) -> str | None:
+    """Writes the LiteRT models that the plan asks for. Of a smaller one, says how good it is."""
+    if plan.config.litert:
+        learner.export(plan.folder / folder.LITERT, format="litert")
+    if not plan.config.quantize:
+        return None
+    file = plan.folder / folder.quantized(plan.config.quantize)
+    learner.export(file, format="litert", quantize=plan.config.quantize)
+    rows = np.concatenate([task.test.rows for task in plan.tasks])
+    rows = np.random.default_rng(0).permutation(rows)[:_MOST_COMPARED]
+    batches = [
+        plan.tasks[0].test.images[each] for each in np.array_split(rows, len(rows) // 16 + 1)
+    ]
+    live = np.concatenate([learner.readout(learner._features_on_batch(x)) for x in batches]).argmax(
+        1
+    )
+    return (
+        f"{file.name} has {file.stat().st_size:,} bytes, and agrees with the live model on "
+        f"{np.mean(litert_guesses(file, batches) == live):.1%} of {len(rows):,} test images."
+    )
