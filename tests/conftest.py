@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +17,9 @@ os.environ.setdefault(
 @pytest.fixture(autouse=True, scope="session")
 def private_cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
+        # Downloaded weights stay where they are.
+        shared = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "huggingface"
+        patch.setenv("HF_HOME", os.environ.get("HF_HOME", str(shared)))
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
 

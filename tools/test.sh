@@ -2,7 +2,7 @@
 # Sets the project up and runs the tests. Arguments are passed on to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-bash tools/setup.sh test
+bash tools/setup.sh "${EXTRAS:-test}"
 # setup.sh compiles no bytecode, and the tests import TensorFlow in many processes.
 unset PYTHONDONTWRITEBYTECODE
-exec .venv/bin/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile "$@"
+exec "${VENV:-.venv}/bin/python" -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile "$@"

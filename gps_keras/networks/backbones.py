@@ -10,8 +10,9 @@ import tensorflow as tf
 from gps_keras.utils.errors import InputError
 
 _MOST_DEPTHS = 4
-# A network that was trained on photos sees little in fewer pixels.
-SMALLEST_SIDE = 64
+# A network that was trained on photos sees little in fewer pixels. At 64, a ResNet also ends on
+# 2x2 maps, whose weight gradient takes oneDNN thirty times as long as that of 3x3 ones.
+SMALLEST_SIDE = 70
 
 
 @keras.saving.register_keras_serializable("gps_keras")

@@ -16,7 +16,7 @@ from gps_keras.runs.run import run
 pytestmark = [pytest.mark.pretrained, pytest.mark.optimised_graphs]
 
 
-@pytest.mark.parametrize(("encoder", "size"), [("dinov2_small", 56), ("resnet18_imagenet", 64)])
+@pytest.mark.parametrize(("encoder", "size"), [("dinov2_small", 70), ("resnet18_imagenet", 96)])
 def test_it_learns_digits_and_then_photos_with_no_network(encoder, size, tmp_path):
     first = RunConfig(
         method="slda_plus",
