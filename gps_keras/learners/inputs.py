@@ -8,6 +8,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import refuse_lookalikes
@@ -26,11 +27,20 @@ def unpack(data: Any) -> tuple[Any, Any, Any]:
         if "image" not in images:
             raise InputError(f"Expected a dict with an 'image', but got {sorted(images)}.")
         images, labels = images["image"], images.get("label") if labels is None else labels
+    if (
+        isinstance(images, list | tuple)
+        and len(images) == 1
+        and len(getattr(images[0], "shape", ())) == 4
+    ):
+        (images,) = images
     return images, labels, weights
 
 
 def checked_images(images: Any, shape: tuple[int, ...], any_size: bool = False) -> np.ndarray:
     """Returns a batch with values from 0 to 255: uint8 as it is, anything else as float32."""
+    # Keras takes a list of images for as many inputs, and would hand over strips of their rows.
+    if isinstance(images, list | tuple) and any(map(tf.is_tensor, images)):
+        raise InputError("Expected one array of images, not a list of them. Use np.stack.")
     try:
         images = np.asarray(images)
     except ValueError:

@@ -15,6 +15,7 @@ from gps_keras.learners import classifying, inputs
 from gps_keras.learners.callbacks import TaskChecks, TaskEnd, settle_monitors
 from gps_keras.serving.classifier import resize
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.hyperparameters import hyperparameters_of
 from gps_keras.utils.tensors import require_tensorflow_backend, without_autotune
 
 
@@ -144,7 +145,15 @@ class StreamModel(keras.Model):
         trainable = [id(variable) for variable in self.trainable_variables]
         self._check_trainable(trainable)
         # The graph depends on these, and Keras would go on with the old one.
-        traced_for = hash((self._feed.stores, *trainable))
+        traced_for = hash(
+            (
+                self._feed.stores,
+                self.seed,
+                self.replay_batch_size,
+                repr(hyperparameters_of(self)),
+                *trainable,
+            )
+        )
         if self.train_function and not force and traced_for == self._traced_for:
             return
         step = self._traced(self.train_step, tf.uint8, tf.int64)

@@ -177,6 +177,13 @@ def test_what_is_sound_is_taken_in_any_ordinary_form(used):
     assert used.evaluate(dicts, verbose=0) == np.mean(expected.argmax(1) == LABELS)
 
 
+def test_a_list_of_images_is_not_cut_into_strips(used):
+    with pytest.raises(InputError, match="stack"):
+        used.predict(list(IMAGES), verbose=0)
+    for batch in (list(IMAGES), [IMAGES]):
+        np.testing.assert_array_equal(used.predict_on_batch(batch), used.predict_on_batch(IMAGES))
+
+
 def test_a_bad_last_row_of_an_array_is_found_before_the_first_step():
     learner = gps()
     with pytest.raises(InputError, match="from -1 to 1"):

@@ -107,7 +107,7 @@ def read_table(file: File, index: ImageIndex, column: str | None) -> Table | Non
     if found is None:
         return None
     if notes and not looks_western(label for label in found[0] if not label.isascii()):
-        raise AmbiguousTableError(f"{file.path} is in an unknown code page. Save it as CSV UTF-8.")
+        raise InputError(f"{file.path} is in an unknown code page. Save it as CSV UTF-8.")
 
     rows: dict[str, tuple[Sample, str]] = {}
     for (number, cells), label in zip(body, found[0], strict=True):
@@ -182,15 +182,11 @@ def _labels(
         return [names[row.index("1")] if "1" in row else "" for row in marks], True
     repeating = [n for n, values in columns.items() if 1 < len(set(values)) < len(values)]
     if len(repeating) > 1:
-        raise AmbiguousTableError(
+        raise InputError(
             f"Cannot tell which column of {file.path} holds the classes: "
             f"{some(header[n] or str(n + 1) for n in repeating)}. Name it with --label_column."
         )
     return (columns[repeating[0]], False) if repeating else None
-
-
-class AmbiguousTableError(InputError):
-    """The table may not hold labels at all."""
 
 
 def _is_label_heading(cell: str) -> bool:

@@ -9,13 +9,7 @@ from gps_keras.data.io.images import is_image
 from gps_keras.data.io.tree import File, Folder
 from gps_keras.data.readers import class_folders
 from gps_keras.data.readers.class_folders import LAYOUT, has_images, holds_folders
-from gps_keras.data.readers.label_tables import (
-    SUFFIX,
-    AmbiguousTableError,
-    ImageIndex,
-    Table,
-    read_table,
-)
+from gps_keras.data.readers.label_tables import SUFFIX, ImageIndex, Table, read_table
 from gps_keras.data.readers.splits import is_container, is_plain, role
 from gps_keras.data.source import ClassFilter, Layout, Source
 from gps_keras.utils.errors import InputError
@@ -39,7 +33,8 @@ def read(
     has_classes = by_folders and not all(map(is_container, by_folders.class_names or ()))
     tables: list[Table] = []
     for file in files:
-        with contextlib.suppress(*[AmbiguousTableError] if has_classes else []):
+        # Beside class folders, a table that makes no sense as labels is of something else.
+        with contextlib.suppress(*[InputError] if has_classes else []):
             tables += filter(None, [read_table(file, index, layout.label_column)])
     if by_folders and (has_classes or not files):
         return _checked_against(by_folders, [each for each in tables if each.headed], wanted)
@@ -54,7 +49,7 @@ def read(
 
 def _tables(folder: Folder) -> Iterator[File]:
     """Those outside the class folders, where a table is more likely of boxes or notes."""
-    yield from folder.files_named(SUFFIX)
+    yield from (file for file in folder.files_named(SUFFIX) if role(file.name) != "unlabelled")
     for inner in folder.folders:
         if len(folder.folders) == 1 or is_container(inner.name) or not has_images(inner):
             yield from _tables(inner)
@@ -95,7 +90,7 @@ def _from_tables(root: Folder, tables: Sequence[Table], wanted: ClassFilter) -> 
 
 
 def _checked_against(source: Source, tables: Sequence[Table], wanted: ClassFilter) -> Source:
-    """Class folders, unless a table groups their images otherwise. A table may add test images."""
+    """Class folders, unless a table gives one several classes. A table may add test images."""
     samples = {sample.picture.path: sample for sample in source.samples()}
     # A table writes the folder 00007 as 7.
     spelling = {re.sub(r"^0+(?=\d)", "", name): name for name in source.class_names or ()}
@@ -104,7 +99,7 @@ def _checked_against(source: Source, tables: Sequence[Table], wanted: ClassFilte
     for table in tables:
         known = [each for each, _ in table.rows if each.picture.path in samples]
         pairs = {(each.class_name, samples[each.picture.path].class_name) for each in known}
-        if len(pairs) > min(len({a for a, _ in pairs}), len({b for _, b in pairs})):
+        if len(pairs) > len({folder for _, folder in pairs}):
             raise InputError(
                 f"{table.file.path} and the folders give the images different classes. Give the "
                 "table as --dataset, or keep to the folders with --class_folders=top."
@@ -130,19 +125,19 @@ def _checked_against(source: Source, tables: Sequence[Table], wanted: ClassFilte
 def _read_folders(root: Folder, wanted: ClassFilter, layout: Layout) -> Source:
     root, notes = _above_the_splits(class_folders.unwrap(root))
     train = _named(root, "train")
-    if not train:
+    others = [folder for folder in root.folders if folder not in train]
+    unsure = not any(role(x.name) in ("test", "validation") for x in others) and any(
+        has_images(each) and not role(each.name) for each in others
+    )
+    if not train or (unsure and layout.class_folders):
         _refuse_unnamed_splits(root, layout)
         if flat := [each.name for each in root.folders if role(each.name) and is_plain(each.name)]:
             notes.append(f"{some(flat)} is read as a class. If it is a split, move it elsewhere.")
         return class_folders.from_splits([root], [], wanted, notes, layout.class_folders)
-
-    others = [folder for folder in root.folders if folder not in train]
-    if not any(role(x.name) in ("test", "validation") for x in others) and any(
-        has_images(each) and not role(each.name) for each in others
-    ):
+    if unsure:
         raise InputError(
             f"Cannot tell whether {train[0].path} is a class or the training split. If it is the "
-            "split, give it as --dataset; if it is a class, move its images out of sub-folders."
+            "split, give it as --dataset; if it is a class, add --class_folders=top."
         )
     test = _named(root, "test") or _named(root, "validation")
     notes += [

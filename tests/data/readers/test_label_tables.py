@@ -83,6 +83,15 @@ def test_another_code_page_is_not_guessed(table):
     assert "Save it as CSV UTF-8" in refusal(table("file,label\n", "{stem}.png,кот{dog}", "cp1251"))
 
 
+def test_tables_that_are_not_labels_do_no_harm(table, tmp_path):
+    folder = table("file,label\n", '{stem}.png,"{name}"')
+    (folder / "sample_submission.csv").write_text("file,label\n000.png,dog\n001.png,dog")
+    assert load(folder).class_names == tuple(CLASSES)
+    other = write_classes(tmp_path / "other", noise())
+    (other / "boxes.csv").write_text("file,class\ncat/0.png,ear\ncat/0.png,tail")
+    assert load(other).class_names == ("cat", "dog")
+
+
 def test_images_without_a_label_are_counted(table):
     folder = table("file,label\n", '{stem}.png,"{name}"', tail="\nnew.png,")
     save(folder / "images/new.png", noise(seed=5)["cat"][0])

@@ -103,6 +103,12 @@ def test_what_cannot_be_told_is_refused(tmp_path, folders, cause):
     assert cause in refusal(tmp_path)
 
 
+def test_a_class_that_sounds_like_a_split(tmp_path):
+    write_classes(tmp_path, noise(["bullet train/june", "bus"]))
+    assert "a class or the training split" in refusal(tmp_path)
+    assert load(tmp_path, class_folders="top").class_names == ("bullet train", "bus")
+
+
 def test_what_is_doubtful_is_named(tmp_path):
     write_classes(tmp_path, noise(["cat", "Cat", "cat ", "test", ".NET"]))
     (tmp_path / ".git").mkdir()
