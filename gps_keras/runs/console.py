@@ -13,6 +13,7 @@ from gps_keras.runs.plan import Plan
 from gps_keras.utils.text import printable, table
 
 _SECONDS_BETWEEN_PLAIN_LINES = 60
+_STEPS_AVERAGED = 500
 _NAMES_WIDTH = 56
 _MOST_CLASSES_SHOWN = 10
 
@@ -120,32 +121,39 @@ class StepProgress:
 
     def __init__(self, done: int, total: int) -> None:
         self._on_terminal = sys.stderr.isatty()
-        self._first, self._done, self._total = done + 1, done, total
-        self._started = self._last_line = time.monotonic()
+        self._done, self._total, self._last_line = done, total, time.monotonic()
+        self._times: collections.deque[float] = collections.deque(maxlen=_STEPS_AVERAGED)
+        self._was_full = False
         self._bar = tqdm(
             total=total,
             initial=done,
             leave=False,
-            smoothing=0.02,
             dynamic_ncols=True,
             disable=not self._on_terminal,
-            bar_format="{desc} {percentage:3.0f}%|{bar}| {n}/{total} steps, {remaining} left",
+            bar_format="{percentage:3.0f}%|{bar}| {desc}",
         )
 
-    def advance(self, task: int, loss: float) -> None:
+    def advance(self, task: int, loss: float, full: bool = True) -> None:
+        """`full` says that the memory is, after which steps take no longer."""
         self._done += 1
         now = time.monotonic()
-        if self._done == self._first:
-            # That step built the graph, which takes as long as hundreds of others.
-            self._started = self._last_line = now
-            self._bar.unpause()
-        self._bar.set_description_str(f"Task {task}, loss {loss:.2f}", refresh=False)
+        # The pace counts from the end of the first step, which built the graph.
+        if not self._times:
+            self._last_line = now
+        elif full and not self._was_full:
+            self._times = collections.deque([self._times[-1]], _STEPS_AVERAGED)
+        self._was_full = full
+        self._times.append(now)
+        text = f"step {self._done}/{self._total}, task {task}, loss {loss:.2f}"
+        if len(self._times) > 1:
+            pace = (now - self._times[0]) / (len(self._times) - 1)
+            text += f", {tqdm.format_interval(pace * max(0, self._total - self._done))} left"
+            text += "" if full else " (a low guess: steps slow down as the memory fills)"
+        self._bar.set_description_str(text, refresh=False)
         self._bar.update()
         if not self._on_terminal and now - self._last_line >= _SECONDS_BETWEEN_PLAIN_LINES:
             self._last_line = now
-            pace = (now - self._started) / (self._done - self._first)
-            clock = tqdm.format_interval(pace * max(0, self._total - self._done))
-            say(f"  step {self._done}/{self._total}, loss {loss:.2f}, {clock} left")
+            say(f"  {text}")
 
     def close(self) -> None:
         self._bar.close()

@@ -17,6 +17,7 @@ from gps_keras.runs.checkpoint import Progress, save_checkpoint
 from gps_keras.runs.folder import CHECKPOINT
 from gps_keras.runs.plan import Plan
 from gps_keras.utils.errors import RunError
+from gps_keras.utils.tensors import steps_between_reads
 from gps_keras.utils.text import printable
 
 
@@ -28,6 +29,7 @@ class Supervisor(keras.callbacks.Callback):
         self._plan = plan
         self._progress = progress
         self._signal: int | None = None
+        self._interval, self._full = steps_between_reads(), False
         self._saved_at = time.monotonic()
         self._steps = [plan.steps(task) for task in plan.tasks]
         done = sum(self._steps[: len(progress.accuracy_matrix)]) + progress.batches
@@ -70,14 +72,17 @@ class Supervisor(keras.callbacks.Callback):
         self._step_started = time.monotonic()
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        loss = float(logs["loss"])
+        is_last = self._progress.batches + 1 >= self._steps[self._task]
+        if is_last or batch % self._interval == 0:
+            self._loss = float(logs["loss"])
+            self._full = self._full or self.model.memory.exemplars == self.model.memory.slots
         self._progress.train_seconds += time.monotonic() - self._step_started
         self._progress.batches += 1
-        if not math.isfinite(loss):
+        if not math.isfinite(self._loss):
             raise self._diverged()
-        self._display.advance(self._task + 1, loss)
+        self._display.advance(self._task + 1, self._loss, self._full)
         due = time.monotonic() - self._saved_at >= self._plan.config.checkpoint_seconds
-        if self._progress.batches >= self._steps[self._task]:
+        if is_last:
             # The checkpoint waits for the evaluation, so that a resumed task is never empty. Some
             # releases saved just before the images left over, which then take one step more.
             self._require_finite_weights()

@@ -1,9 +1,11 @@
 """Grid-based Patch Sampling as a Keras preprocessing layer."""
 
 import random
+from collections.abc import MutableMapping
 from typing import Any, Self
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from gps_keras.sampling.grid import grid_sample, thumbnail_shape
@@ -99,6 +101,14 @@ class GPSLayer(keras.layers.Layer):
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         return cls(**{"data_format": "channels_last", **config})
+
+    def save_own_variables(self, store: MutableMapping[str, Any]) -> None:
+        # Keras 3.15 loads a subclassed model's layers under no name, and with no build config.
+        store["0"], store["in_model"] = self.calls.numpy(), np.int64(self._in_model)
+
+    def load_own_variables(self, store: MutableMapping[str, Any]) -> None:
+        self.calls.assign(store["0"])
+        self._in_model |= "in_model" in set(store.keys()) and bool(np.asarray(store["in_model"]))
 
     def get_build_config(self) -> dict[str, Any]:
         return {"in_model": self._in_model}
