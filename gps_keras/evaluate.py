@@ -50,7 +50,7 @@ def main(argv: Sequence[str]) -> int:
 
         model_file = find_model(expanded(values.model))
         start_tensorflow()
-        from gps_keras.evaluation.labelling import image_side, score_test_split
+        from gps_keras.evaluation.scoring import image_side, score_test_split
         from gps_keras.runs.loading import load_learner
 
         if values.plugin:

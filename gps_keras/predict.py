@@ -38,20 +38,26 @@ def main(argv: Sequence[str]) -> int:
             raise InputError("Give --model=RUN_DIR and at least one image file or folder.")
         require_count("--top_k", values.top_k)
         from gps_keras.data import find_images
-        from gps_keras.runs.folder import find_model
+        from gps_keras.evaluation.labelling import exported_labeller, label_files
+        from gps_keras.runs.folder import SAVED_MODEL, exported_side, find_model
 
         model_file = find_model(expanded(values.model))
         files = find_images([Path(path) for path in paths])
-        start_tensorflow()
-        from gps_keras.evaluation.labelling import label_files
-        from gps_keras.runs.loading import load_learner
-        from gps_keras.runs.methods import load_plugin
-
-        if values.plugin:
-            load_plugin(values.plugin)
-        labelled, problems = label_files(
-            load_learner(model_file), files, values.top_k, values.confidence
+        side = (
+            exported_side(model_file, len(files)) if model_file != expanded(values.model) else None
         )
+        start_tensorflow(with_keras=not side)
+        if side:
+            labeller = exported_labeller(model_file.with_name(SAVED_MODEL), side)
+        else:
+            from gps_keras.evaluation.scoring import labeller_of
+            from gps_keras.runs.loading import load_learner
+            from gps_keras.runs.methods import load_plugin
+
+            if values.plugin:
+                load_plugin(values.plugin)
+            labeller = labeller_of(load_learner(model_file), values.confidence)
+        labelled, problems = label_files(labeller, files, values.top_k, values.confidence)
         if problems and not (values.skip_unreadable and labelled):
             remedy = ["Pass --skip_unreadable to label the others."] if labelled else []
             raise InputError("\n".join(problems + remedy))

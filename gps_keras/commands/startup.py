@@ -18,7 +18,7 @@ _ENVIRONMENT = {
 _UNWANTED_BY_KERAS = ("matplotlib", "pandas", "sklearn")
 
 
-def start_tensorflow() -> None:
+def start_tensorflow(with_keras: bool = True) -> None:
     """Imports TensorFlow and Keras. A variable that the user has set keeps its value."""
     if "keras" in sys.modules:
         return
@@ -28,9 +28,10 @@ def start_tensorflow() -> None:
     os.environ["KERAS_BACKEND"] = "tensorflow"
     with (
         contextlib.nullcontext() if wants_logs else _stderr_held_back(),
-        _hidden(_UNWANTED_BY_KERAS),
+        _hidden(_UNWANTED_BY_KERAS if with_keras else (*_UNWANTED_BY_KERAS, "keras")),
     ):
-        import keras  # noqa: F401
+        if with_keras:
+            import keras  # noqa: F401
         import tensorflow as tf
 
         tf.config.list_logical_devices()

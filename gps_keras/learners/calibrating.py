@@ -5,8 +5,8 @@ import numpy as np
 import tensorflow as tf
 
 from gps_keras.learners.classifying import stored_features
-from gps_keras.networks import confidence
-from gps_keras.networks.classifiers import NEVER, class_means
+from gps_keras.networks import NEVER, confidence
+from gps_keras.networks.classifiers import class_means
 from gps_keras.networks.confidence import Calibration
 from gps_keras.networks.heads import unit_rows
 

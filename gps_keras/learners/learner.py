@@ -128,7 +128,7 @@ class Learner(StreamModel, abc.ABC):
         labels = tf.reshape(tf.cast(labels, tf.int64), [-1])
         if not self.optimizer.built:
             self.optimizer.build(self.trainable_variables)
-        draws = Draws(self.seed, self.steps.value)
+        draws = Draws(self.seed, self.steps.value, self.padded)
         self._seed_random_layers()
         self.learn(Batch(self.memory.codec.training_view(images), labels), draws)
         if self._feed.stores:

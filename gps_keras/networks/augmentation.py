@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import tensorflow as tf
 
@@ -50,7 +51,8 @@ class Augmentation:
             limits = tf.constant([self.jitter, self.jitter, self.jitter, self.hue])
             jittered = tf.cast(draws.uniform([count, 1]) < self.jitter_chance, tf.float32)
             changes = draws.uniform([count, 4], -1, 1) * limits * jittered
-            images = jitter_colours(images, changes, tf.argsort(draws.uniform([4])), self.blends)
+            order = tf.argsort(draws.uniform([4]))
+            images = jitter_colours(images, changes, order, self.blends, draws.xla)
         if self.grey_chance and images.shape[-1] == 3:
             loses_colour = draws.uniform([count, 1, 1, 1]) < self.grey_chance
             images = tf.where(loses_colour, _grey(images), images)
@@ -93,7 +95,7 @@ def resized_crop(images: tf.Tensor, boxes: tf.Tensor, flip: tf.Tensor) -> tf.Ten
 
 
 def jitter_colours(
-    images: tf.Tensor, changes: tf.Tensor, order: tf.Tensor, blends: bool = False
+    images: tf.Tensor, changes: tf.Tensor, order: tf.Tensor, blends: bool = False, xla: bool = False
 ) -> tf.Tensor:
     """Applies `changes` (N, 4) of brightness, contrast, saturation and hue, in `order` (4,).
 
@@ -111,7 +113,7 @@ def jitter_colours(
     def blend(images: tf.Tensor, other: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
         return images + (images - other) * change[..., None]
 
-    def apply(step: tf.Tensor, images: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def choices(images: tf.Tensor) -> list[Callable[[], tf.Tensor]]:
         if blends:
             first_three = [
                 lambda: blend(images, 0.0, brightness),
@@ -124,9 +126,18 @@ def jitter_colours(
                 lambda: images * (1 + contrast[..., None]),
                 lambda: in_hsv(images, 0.0, 1 + saturation),
             ]
-        changed = tf.switch_case(
-            tf.gather(order, step), [*first_three, lambda: in_hsv(images, hue, 1.0)]
-        )
+        return [*first_three, lambda: in_hsv(images, hue, 1.0)]
+
+    if xla:
+        # A branch makes the host wait for a GPU, where working out all four costs next to nothing.
+        for choice in tf.unstack(order):
+            results = [each() for each in choices(images)]
+            for index, result in enumerate(results):
+                images = tf.where(choice == index, tf.clip_by_value(result, 0, 1), images)
+        return images
+
+    def apply(step: tf.Tensor, images: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        changed = tf.switch_case(tf.gather(order, step), choices(images))
         return step + 1, tf.ensure_shape(tf.clip_by_value(changed, 0, 1), images.shape)
 
     return tf.while_loop(lambda step, _: step < 4, apply, (0, images))[1]

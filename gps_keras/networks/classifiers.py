@@ -8,12 +8,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from gps_keras.networks import NEVER
 from gps_keras.networks.heads import embedding, quadrants, unit_length
 from gps_keras.utils.errors import require_number
 from gps_keras.utils.hyperparameters import hyperparameters_of
-
-NEVER = -1e9
-"""The score of a class that cannot be predicted. It is finite so that JSON can carry it."""
 
 
 class Readout(keras.layers.Layer, abc.ABC):

@@ -1,6 +1,7 @@
 """The run folder: its entries, and who may write to it."""
 
 import contextlib
+import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ RESULTS = "results.json"
 """Written last, so that a folder which has it is complete."""
 
 _LOCK = ".lock"
+_MOST_IMAGES_WITHOUT_XLA = 100
 _HASHED_SETTINGS = {
     "dataset": "other images or classes",
     "continue_from": "another earlier run",
@@ -91,6 +93,27 @@ def find_model(path: Path) -> Path:
     if file.suffix != ".keras" or not file.is_file():
         raise _not_finished(path, MODEL)
     return file
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def model_hashes(folder: Path) -> dict[str, str]:
+    files = [folder / MODEL, *sorted((folder / SAVED_MODEL).rglob("*"))]
+    return {x.relative_to(folder).as_posix(): file_hash(x) for x in files if x.is_file()}
+
+
+def exported_side(model: Path, images: int) -> int | None:
+    """The image size of a run's export, if that can label so many images in the model's place."""
+    results = read_results(model.parent) if (model.parent / RESULTS).is_file() else {}
+    # Either may have been replaced since the run.
+    if results.get("sha256") != model_hashes(model.parent):
+        return None
+    # The export starts sooner, but has no XLA.
+    slower = results["environment"]["xla"] and images > _MOST_IMAGES_WITHOUT_XLA
+    return None if slower else results["config"]["image_size"]
 
 
 def _not_finished(folder: Path, entry: str) -> InputError:

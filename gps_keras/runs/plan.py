@@ -1,7 +1,6 @@
 """From settings to a plan: the data read, every default filled in, the tasks laid out."""
 
 import dataclasses
-import hashlib
 import importlib.util
 import math
 import os
@@ -24,7 +23,7 @@ from gps_keras.networks.encoder_names import (
 )
 from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
-from gps_keras.runs.folder import RESULTS, find_model, read_results, read_settings
+from gps_keras.runs.folder import RESULTS, file_hash, find_model, read_results, read_settings
 from gps_keras.runs.tasks import Task, make_tasks, read_class_order
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute, expanded
@@ -127,10 +126,10 @@ def make_plan(config: RunConfig) -> Plan:
     identity = {
         **config.deciding(),
         "dataset": data.fingerprint,
-        "continue_from": earlier_model and _file_hash(earlier_model),
+        "continue_from": earlier_model and file_hash(earlier_model),
     }
     if str(config.encoder).endswith(".keras"):
-        identity["encoder"] = None if earlier_model else _file_hash(Path(str(config.encoder)))
+        identity["encoder"] = None if earlier_model else file_hash(Path(str(config.encoder)))
     memory = f"-k{recipe.buffer}-f{recipe.factor}" if method.has_memory else ""
     name = f"{data.name}-{method_name}{memory}-seed{config.seed}-{digest(identity)}"
     folder = expanded(config.output_dir or Path("runs") / name)
@@ -257,8 +256,3 @@ def _with_method_defaults(config: RunConfig, method: Method) -> tuple[RunConfig,
         if getattr(config, name) not in (None, value)
     ]
     return dataclasses.replace(config, **settings), unused
-
-
-def _file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

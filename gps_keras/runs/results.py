@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gps_keras.evaluation.labelling import score_test_split, scorecard
 from gps_keras.evaluation.metrics import average_end_accuracy, forgetting
 from gps_keras.evaluation.ncm_callback import NCMCallback
 from gps_keras.evaluation.scorecard import Scorecard
+from gps_keras.evaluation.scoring import score_test_split, scorecard
 from gps_keras.learners.copies import tunable_parts
 from gps_keras.learners.learner import Learner
 from gps_keras.runs import folder

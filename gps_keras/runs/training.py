@@ -9,7 +9,7 @@ import tensorflow as tf
 from gps_keras.data.stream import batches
 from gps_keras.evaluation.ncm_callback import NCMCallback
 from gps_keras.learners.learner import Learner
-from gps_keras.runs import console, folder
+from gps_keras.runs import capacity, console, folder
 from gps_keras.runs.checkpoint import Progress, load_checkpoint
 from gps_keras.runs.environment import describe_environment, device_line
 from gps_keras.runs.plan import Plan
@@ -17,6 +17,7 @@ from gps_keras.runs.results import earlier_classes, final_scorecard, results_of,
 from gps_keras.runs.supervisor import Supervisor
 from gps_keras.runs.tasks import Task
 from gps_keras.utils.atomic import replacing
+from gps_keras.utils.errors import RunError
 
 
 def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> None:
@@ -24,13 +25,20 @@ def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> No
     checkpoint = plan.folder / folder.CHECKPOINT
     environment = describe_environment(learner)
     console.show_plan(plan, _memory_line(learner, len(plan.classes)), device_line(environment))
+    if warning := capacity.shortage(plan, learner):
+        console.say(f"Warning: {warning}")
     progress = Progress()
     if checkpoint.exists():
         progress = load_checkpoint(checkpoint, learner)
         task = len(progress.accuracy_matrix) + 1
         place = f"task {task}, step {progress.batches + 1}"
         console.say(f"Resuming at {place if task <= len(plan.tasks) else 'the export'}.")
-    evaluation = _stream_tasks(plan, learner, progress)
+    try:
+        evaluation = _stream_tasks(plan, learner, progress)
+    except tf.errors.ResourceExhaustedError as error:
+        if "OOM" not in error.message and "memory" not in error.message:
+            raise
+        raise RunError(f"Error: the device ran out of memory. {capacity.remedy(learner)}") from None
     # Before the exports and the report add to the peak memory.
     results = results_of(plan, learner, progress, environment)
     card = final_scorecard(plan, learner, evaluation)
@@ -45,6 +53,7 @@ def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> No
     with replacing(plan.folder / folder.MODEL) as scratch:
         learner.save(scratch)
     learner.export(plan.folder / folder.SAVED_MODEL)
+    results["sha256"] = folder.model_hashes(plan.folder)
     if comparison := write_litert(plan, learner):
         console.say(comparison)
     write_report(plan, learner, results, card)

@@ -15,9 +15,11 @@ class Draws:
     """The random numbers of one step. Each call gives fresh ones, with or without XLA.
 
     Calls are numbered while the graph is traced, so draw before a `tf.while_loop`, not inside it.
+    `xla` tells the users of a random choice that the step is compiled, and should not branch on it.
     """
 
-    def __init__(self, seed: int, step: int | tf.Tensor = 0) -> None:
+    def __init__(self, seed: int, step: int | tf.Tensor = 0, xla: bool = False) -> None:
+        self.xla = xla
         self._next_key = seed % 2**40 * _DRAWS_PER_STEP
         self._step = tf.cast(step, tf.int64)
 

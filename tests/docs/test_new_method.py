@@ -30,6 +30,8 @@ def test_the_pages_method_trains_and_predicts_from_outside_the_package(tmp_path)
     results = json.loads((tmp_path / "runs/ace/results.json").read_text())
     assert (results["config"]["method"], results["memory"]["exemplars"]) == ("ace+gps", 16)
     assert len(json.loads(run(*predict, "--format=json").stdout)) == 24
+    # The export needs no plug-in, and serves only while it is that of model.keras.
+    (tmp_path / "runs/ace/saved_model/fingerprint.pb").unlink()
     refused = run(*(part for part in predict if "plugin" not in part))
     assert (refused.returncode, "Give the --plugin" in refused.stderr) == (2, True)
 

@@ -32,7 +32,8 @@ def test_boxes_cover_the_allowed_range_and_stay_inside():
     assert np.abs(np.log(width / height)).max() == pytest.approx(np.log(4 / 3), abs=0.03)
 
 
-def test_colour_jitter_matches_colorsys_in_every_order():
+@pytest.mark.parametrize("xla", [False, True])
+def test_colour_jitter_matches_colorsys_in_every_order(xla):
     images = noise(2, 2, 2, 3).astype(np.float32) / 255
     changes = np.array([[0.2, -0.3, 0.4, 0.08], [-0.1, 0.4, -0.3, -0.1]], np.float32)
 
@@ -50,7 +51,7 @@ def test_colour_jitter_matches_colorsys_in_every_order():
 
     jitter = tf.function(jitter_colours, jit_compile=True, autograph=False)
     for order in itertools.permutations(range(4)):
-        actual = jitter(images, changes, tf.constant(order)).numpy()
+        actual = jitter(images, changes, tf.constant(order), xla=xla).numpy()
         for index in np.ndindex(2, 2, 2):
             expected = by_hand(images[index].astype(float), changes[index[0]], order)
             np.testing.assert_allclose(actual[index], expected, atol=1e-5)

@@ -12,7 +12,7 @@ from PIL import Image
 
 from gps_keras import InputError
 from gps_keras.data import read_image
-from gps_keras.evaluation.labelling import answers
+from gps_keras.evaluation.scoring import answers
 from gps_keras.serving.classifier import resize
 from gps_keras.serving.decoding import decode
 from tests.helpers import compiled, noise, patterned, small_gps, small_gps_plus, stream

@@ -1,0 +1,57 @@
+"""Whether a run's step will fit in the memory of its device."""
+
+import contextlib
+import math
+import subprocess
+
+import psutil
+
+from gps_keras.learners.learner import Learner
+from gps_keras.learners.scr import SCR
+from gps_keras.networks.encoder_names import FROM_SCRATCH
+from gps_keras.runs.environment import has_gpu
+from gps_keras.runs.plan import Plan
+
+# Of the reduced ResNet-18 in training: gps takes 16 GB for 220 images of 224 px.
+_BYTES_PER_PIXEL = 1460
+_COVARIANCE_COPIES = 16  # In float32 and in float64, while it is solved.
+
+
+def remedy(learner: Learner) -> str:
+    if learner.frozen:
+        return "Lower --batch_size, or the number of features with --method_args."
+    flag = "--replay_batch_size" if learner.memory.slots else "--batch_size"
+    return f"Lower {flag} or --image_size."
+
+
+def step_bytes(plan: Plan, learner: Learner) -> int:
+    """An estimate. The activations of an encoder other than the paper's are not known."""
+    total, memory = sum(learner.state_bytes.values()), learner.memory
+    if learner.frozen:
+        return total + _COVARIANCE_COPIES * sum(learner.part_sizes) ** 2
+    if plan.config.encoder != FROM_SCRATCH:
+        return total
+    rows = plan.batch_size + min(learner.replay_batch_size, memory.slots // memory.codec.group_size)
+    rows *= 2 if isinstance(learner, SCR) else 1
+    return total + _BYTES_PER_PIXEL * rows * math.prod(memory.codec.input_shape[:2])
+
+
+def shortage(plan: Plan, learner: Learner) -> str | None:
+    """A line for the user, if the step is likely not to fit."""
+    needed, available = step_bytes(plan, learner), _device_bytes()
+    if not available or needed <= available:
+        return None
+    return (
+        f"A step will need about {needed / 1e9:,.1f} GB once the memory is full, and this device "
+        f"has {available / 1e9:,.1f} GB. {remedy(learner)}"
+    )
+
+
+def _device_bytes() -> int | None:
+    if not has_gpu():
+        return psutil.virtual_memory().total
+    # TensorFlow does not tell a GPU's size.
+    query = ["nvidia-smi", "--query-gpu=memory.total", "--format=csv,noheader,nounits"]
+    with contextlib.suppress(OSError, ValueError, subprocess.SubprocessError):
+        return max(map(int, subprocess.check_output(query, timeout=10).split())) * 2**20
+    return None
