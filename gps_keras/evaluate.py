@@ -57,7 +57,8 @@ def main(argv: Sequence[str]) -> int:
             load_plugin(values.plugin)
         learner = load_learner(model_file)
         settings = {name: getattr(values, name) for name in _AS_IN_MAIN}
-        config = RunConfig(paths[0], image_size=image_side(learner), **settings)
+        encoder = "pretrained" if learner.enlarges_bicubically else None
+        config = RunConfig(paths[0], image_size=image_side(learner), encoder=encoder, **settings)
         data = load_test_data(config, model_file.parent)
         for note in filter(None, (data.splits, *data.notes)):
             print(printable(f"Note: {note}"), file=sys.stderr)

@@ -39,16 +39,18 @@ def main(argv: Sequence[str]) -> int:
         require_count("--top_k", values.top_k)
         from gps_keras.data import find_images
         from gps_keras.evaluation.labelling import exported_labeller, label_files
-        from gps_keras.runs.folder import SAVED_MODEL, exported_side, find_model
+        from gps_keras.runs.folder import SAVED_MODEL, exported_config, find_model
 
         model_file = find_model(expanded(values.model))
         files = find_images([Path(path) for path in paths])
-        side = (
-            exported_side(model_file, len(files)) if model_file != expanded(values.model) else None
+        config = (
+            exported_config(model_file, len(files))
+            if model_file != expanded(values.model)
+            else None
         )
-        start_tensorflow(with_keras=not side)
-        if side:
-            labeller = exported_labeller(model_file.with_name(SAVED_MODEL), side)
+        start_tensorflow(with_keras=not config)
+        if config:
+            labeller = exported_labeller(model_file.with_name(SAVED_MODEL), config)
         else:
             from gps_keras.evaluation.scoring import labeller_of
             from gps_keras.runs.loading import load_learner

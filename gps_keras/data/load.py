@@ -33,6 +33,7 @@ def load_dataset(
     class_folders: str | None = None,
     label_column: str | None = None,
     test_only: bool = False,
+    bicubic: bool = False,
 ) -> ImageSet:
     """Finds or downloads a data set, decodes it unless it is cached, and maps it into memory.
 
@@ -49,6 +50,7 @@ def load_dataset(
             classes. None is "top", unless those could be splits.
         label_column: The heading or number of the column of a CSV or TSV file that has the classes.
         test_only: Read the test split alone, or take every image for a test if there is none.
+        bicubic: Enlarge small images with that filter, as a run on a pretrained network does.
 
     Returns:
         The images and labels of both splits, with notes on how they were read.
@@ -66,7 +68,9 @@ def load_dataset(
         read_names(listed) if listed else None,
         Layout(class_folders, label_column, test_only),
     )
-    request = Request(dataset, dataset, image_size, classes, skip_unreadable, min_classes, layout)
+    request = Request(
+        dataset, dataset, image_size, classes, skip_unreadable, min_classes, layout, bicubic
+    )
     try:
         found = _load(request, absolute(data_dir or locations.default_data_dir()))
     except OSError as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gps_keras.data import read_image
 from gps_keras.networks import NEVER
+from gps_keras.networks.encoder_names import is_pretrained
 from gps_keras.utils.errors import InputError
 
 _PIXELS_PER_BATCH = 2**19
@@ -18,10 +19,11 @@ class Labeller(NamedTuple):
 
     class_names: Sequence[str]
     side: int
+    bicubic: bool
     answer: Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
-def exported_labeller(folder: Path, side: int) -> Labeller:
+def exported_labeller(folder: Path, config: dict[str, Any]) -> Labeller:
     import tensorflow as tf
 
     signatures = tf.saved_model.load(folder).signatures
@@ -30,7 +32,7 @@ def exported_labeller(folder: Path, side: int) -> Labeller:
     def answer(images: np.ndarray) -> dict[str, np.ndarray]:
         return {name: x.numpy() for name, x in signatures["serving_default"](images=images).items()}
 
-    return Labeller(names, side, answer)
+    return Labeller(names, config["image_size"], is_pretrained(config["encoder"]), answer)
 
 
 def label_files(
@@ -43,7 +45,7 @@ def label_files(
         paths, images = [], []
         for file in files[start : start + size]:
             try:
-                images.append(read_image(file, labeller.side))
+                images.append(read_image(file, labeller.side, labeller.bicubic))
                 paths.append(str(file))
             except InputError as error:
                 problems.append(str(error))

@@ -35,7 +35,7 @@ def labeller_of(learner: Learner, confidence: bool) -> Labeller:
         return answers(learner, learner._features_on_batch(images), confidence)
 
     learner.update_readout()
-    return Labeller(learner.class_names, image_side(learner), answer)
+    return Labeller(learner.class_names, image_side(learner), learner.enlarges_bicubically, answer)
 
 
 def scorecard(

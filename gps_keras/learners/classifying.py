@@ -24,7 +24,8 @@ def encoder_outputs(encoder: keras.Layer, inputs: tf.Tensor, training: bool) -> 
 def image_features(learner: keras.Model, images: tf.Tensor, portable: bool = False) -> tf.Tensor:
     """The features that full-size images are scored by. An export needs them `portable`."""
     codec = learner.memory.codec
-    views = learner._view_features(codec.view(resize(images, codec.image_shape)), portable)
+    images = resize(images, codec.image_shape, learner.enlarges_bicubically)
+    views = learner._view_features(codec.view(images), portable)
     return sum(views[1:], views[0]) / len(views)
 
 
@@ -76,7 +77,11 @@ def export_learner(learner: keras.Model, path: Path, format: str, quantize: str 
 
     variables = [variable.value for variable in learner._feature_variables()]
     classifier = Classifier(
-        outputs, variables, learner.class_names, learner.memory.codec.image_shape
+        outputs,
+        variables,
+        learner.class_names,
+        learner.memory.codec.image_shape,
+        learner.enlarges_bicubically,
     )
     if format == "litert":
         export_litert(classifier, path, quantize)

@@ -17,6 +17,7 @@ from gps_keras.learners.copies import grown
 from gps_keras.learners.state import state_bytes
 from gps_keras.learners.stream_model import StreamModel
 from gps_keras.memory.reservoir import ReservoirBuffer
+from gps_keras.networks.backbones import Backbone
 from gps_keras.networks.classifiers import Readout
 from gps_keras.networks.confidence import Calibration
 from gps_keras.networks.heads import embedding
@@ -199,6 +200,11 @@ class Learner(StreamModel, abc.ABC):
     def state_bytes(self) -> dict[str, int]:
         """All that the learner must keep to go on learning, by part."""
         return state_bytes(self)
+
+    @property
+    def enlarges_bicubically(self) -> bool:
+        """A pretrained network makes less of small images that were enlarged bilinearly."""
+        return isinstance(self.encoder, Backbone)
 
     @property
     def padded(self) -> bool:

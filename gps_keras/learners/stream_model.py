@@ -258,7 +258,7 @@ class StreamModel(keras.Model):
         checked = inputs.checked_images(images, shape, any_size=True)
         # A tensor stays one, so that gradients reach it.
         images = tf.cast(images if tf.is_tensor(images) else checked, tf.float32)
-        return resize(tf.clip_by_value(images, 0, 255), shape)
+        return resize(tf.clip_by_value(images, 0, 255), shape, self.enlarges_bicubically)
 
     def _traced(self, step: Callable, images: tf.DType, *rows: tf.DType) -> Callable:
         """`step` as one graph, for batches of any length."""

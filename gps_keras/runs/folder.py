@@ -105,15 +105,15 @@ def model_hashes(folder: Path) -> dict[str, str]:
     return {x.relative_to(folder).as_posix(): file_hash(x) for x in files if x.is_file()}
 
 
-def exported_side(model: Path, images: int) -> int | None:
-    """The image size of a run's export, if that can label so many images in the model's place."""
+def exported_config(model: Path, images: int) -> dict[str, Any] | None:
+    """A run's settings, if its export can label so many images in the model's place."""
     results = read_results(model.parent) if (model.parent / RESULTS).is_file() else {}
     # Either may have been replaced since the run.
     if results.get("sha256") != model_hashes(model.parent):
         return None
     # The export starts sooner, but has no XLA.
     slower = results["environment"]["xla"] and images > _MOST_IMAGES_WITHOUT_XLA
-    return None if slower else results["config"]["image_size"]
+    return None if slower else results["config"]
 
 
 def _not_finished(folder: Path, entry: str) -> InputError:

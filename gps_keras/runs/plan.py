@@ -175,6 +175,7 @@ def load_data(config: RunConfig, min_classes: int = 2, test_only: bool = False) 
         class_list=Path(config.class_list) if config.class_list else None,
         min_classes=min_classes,
         test_only=test_only,
+        bicubic=is_pretrained(config.encoder),
         class_folders=config.class_folders,
         label_column=config.label_column,
     )

@@ -16,16 +16,25 @@ class Classifier:
     variables: Sequence[tf.Variable]
     class_names: Sequence[str]
     image_shape: tuple[int, ...]
+    bicubic: bool
 
 
-def resize(images: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
+def resize(images: tf.Tensor, shape: tuple[int, ...], bicubic: bool = False) -> tf.Tensor:
     """Stretches images to `shape` as the data readers do, keeping their dtype."""
     if not images.shape.is_compatible_with((None, None, None, shape[-1])):
         raise InputError(f"Expected images of shape (N, H, W, {shape[-1]}), got {images.shape}.")
     if images.shape[1:].as_list() == list(shape):
         return images
-    # Pillow resizes the width first, and rounds after each direction.
-    resized = images
-    for size in ([tf.shape(images)[1], shape[1]], shape[:2]):
-        resized = tf.floor(tf.image.resize(resized, size, antialias=True) + 0.5)
-    return tf.ensure_shape(tf.cast(resized, images.dtype), (None, *shape))
+
+    def stretched(method: str) -> tf.Tensor:
+        # Pillow resizes the width first, and rounds after each direction.
+        resized = images
+        for size in ([tf.shape(images)[1], shape[1]], shape[:2]):
+            resized = tf.floor(tf.image.resize(resized, size, method, antialias=True) + 0.5)
+            resized = tf.clip_by_value(resized, 0, 255)
+        return tf.ensure_shape(tf.cast(resized, images.dtype), (None, *shape))
+
+    if not bicubic:
+        return stretched("bilinear")
+    enlarges = tf.reduce_all(tf.shape(images)[1:3] <= shape[:2])
+    return tf.cond(enlarges, lambda: stretched("bicubic"), lambda: stretched("bilinear"))

@@ -35,12 +35,12 @@ def export_saved_model(classifier: Classifier, folder: Path) -> None:
 
     @signature(tf.TensorSpec([None, None, None, shape[-1]], tf.uint8, "images"))
     def from_pixels(images: tf.Tensor) -> dict[str, tf.Tensor]:
-        return classify(resize(images, shape))
+        return classify(resize(images, shape, classifier.bicubic))
 
     @signature(tf.TensorSpec([None], tf.string, "image_bytes"))
     def from_bytes(image_bytes: tf.Tensor) -> dict[str, tf.Tensor]:
         images = tf.map_fn(
-            lambda encoded: resize(decode(encoded, shape[-1])[None], shape)[0],
+            lambda encoded: resize(decode(encoded, shape[-1])[None], shape, classifier.bicubic)[0],
             image_bytes,
             fn_output_signature=tf.TensorSpec(shape, tf.uint8),
         )

@@ -134,3 +134,14 @@ def test_decoding_and_resizing_follow_the_data_readers(tmp_path):
         (tmp_path / "image").write_bytes(content)
         expected = read_image(tmp_path / "image", 16).astype(int)
         assert np.abs(read(tf.constant(content)).numpy() - expected).max() <= 1, name
+
+
+@pytest.mark.parametrize("size", [(5, 7), (16, 9), (9, 30)])
+def test_bicubic_enlarging_follows_the_data_readers(size, tmp_path):
+    image = Image.fromarray(noise(*size, 3))
+    image.save(tmp_path / "image.png")
+    kind = Image.Resampling.BILINEAR if size[1] > 16 else Image.Resampling.BICUBIC
+    expected = np.asarray(image.resize((16, 16), kind), int)
+    assert np.array_equal(read_image(tmp_path / "image.png", 16, bicubic=True), expected)
+    served = resize(tf.constant(np.asarray(image)[None]), (16, 16, 3), bicubic=True)
+    assert np.abs(served.numpy()[0] - expected).max() <= 1

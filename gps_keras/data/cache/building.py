@@ -26,6 +26,7 @@ class Request:
     skip_unreadable: bool
     min_classes: int
     layout: Layout
+    bicubic: bool
 
     def wants(self, class_name: str) -> bool:
         return self.classes is None or class_name in self.classes
@@ -150,7 +151,7 @@ def _decode(source: Source, request: Request, pixels: Path) -> tuple[decoding.De
         if needed > free:
             raise OSError(f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free")
         title = f"Decoding {request.name} at {size} px into the cache"
-        return decoding.decode_all(samples(), size, pixels, title, count)
+        return decoding.decode_all(samples(), size, pixels, title, count, request.bicubic)
 
     if size := request.image_size or (source.benchmark and source.benchmark.image_size):
         return run(size), size, False

@@ -55,12 +55,12 @@ class _Picture(NamedTuple):
 
 
 def decode_all(
-    samples: Iterable[Sample], size: int, target: Path, title: str, count: int | None
+    samples: Iterable[Sample], size: int, target: Path, title: str, count: int | None, bicubic: bool
 ) -> Decoded:
     """Writes the readable samples to `target` as raw RGB rows, holding only a few in memory."""
     decoded = Decoded()
     with target.open("wb") as file, progress(title, count, " images") as advance:
-        for sample, outcome in _outcomes(samples, size):
+        for sample, outcome in _outcomes(samples, size, bicubic):
             origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
             if isinstance(outcome, str):
                 decoded.unreadable.append(f"{origin}: {outcome}")
@@ -89,7 +89,9 @@ def choose_size(shapes: collections.Counter[tuple[int, int]]) -> int:
     return 32 if 2 * small > shapes.total() else 64
 
 
-def _outcomes(samples: Iterable[Sample], size: int) -> Iterator[tuple[Sample, _Picture | str]]:
+def _outcomes(
+    samples: Iterable[Sample], size: int, bicubic: bool = False
+) -> Iterator[tuple[Sample, _Picture | str]]:
     """Pairs each sample with its picture or the reason for having none, in no fixed order."""
     threads = min(_MAX_THREADS, available_cores())
     waiting: collections.deque[tuple[Sample, Future[_Picture | str]]] = collections.deque()
@@ -102,9 +104,9 @@ def _outcomes(samples: Iterable[Sample], size: int) -> Iterator[tuple[Sample, _P
                 yield sample, reason(error)
                 continue
             if isinstance(data, np.ndarray) or len(data) < _THREAD_FROM_BYTES:
-                yield sample, _decode(data, size)
+                yield sample, _decode(data, size, bicubic)
                 continue
-            waiting.append((sample, pool.submit(_decode, data, size)))
+            waiting.append((sample, pool.submit(_decode, data, size, bicubic)))
             if len(waiting) > 2 * threads:
                 oldest, future = waiting.popleft()
                 yield oldest, future.result()
@@ -112,12 +114,12 @@ def _outcomes(samples: Iterable[Sample], size: int) -> Iterator[tuple[Sample, _P
             yield sample, future.result()
 
 
-def _decode(data: bytes | np.ndarray, size: int) -> _Picture | str:
+def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> _Picture | str:
     try:
         image = images.decode(data) if isinstance(data, bytes) else Image.fromarray(data)
         digest = hashlib.sha256(repr(image.size).encode())
         digest.update(image.tobytes())
-        pixels = images.resize(image, size).tobytes()
+        pixels = images.resize(image, size, bicubic).tobytes()
     except images.UnreadableImageError as error:
         return str(error)
     except MemoryError:

@@ -49,6 +49,7 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
 def _entry(cache: Path, request: Request) -> Path:
     key = ascii((request.name, request.where, request.image_size, sorted(request.classes or ())))
     key += ascii(request.layout) if any(request.layout) else ""
+    key += "bicubic" * request.bicubic
     return cache / f"{request.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
 
 

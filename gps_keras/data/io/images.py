@@ -49,11 +49,11 @@ class UnreadableImageError(Exception):
     """Says why, without naming the file."""
 
 
-def read_image(path: Path, size: int) -> np.ndarray:
-    """Decodes a file as training does, to uint8 of shape (size, size, 3)."""
+def read_image(path: Path, size: int, bicubic: bool = False) -> np.ndarray:
+    """Decodes a file as `load_dataset` does, to uint8 of shape (size, size, 3)."""
     try:
         with pillow_silenced():
-            return resize(decode(DiskFile(str(path)).read()), size)
+            return resize(decode(DiskFile(str(path)).read()), size, bicubic)
     except (OSError, MemoryError, UnreadableImageError) as error:
         raise InputError(
             f"Cannot read the image {path}: {reason(error)}. Replace it or leave it out."
@@ -123,9 +123,11 @@ def decode(encoded: bytes) -> Image.Image:
         raise UnreadableImageError(reason(error)) from error
 
 
-def resize(image: Image.Image, size: int) -> np.ndarray:
-    """Stretches the whole image to a square."""
-    return np.array(image.resize((size, size), Image.Resampling.BILINEAR))
+def resize(image: Image.Image, size: int, bicubic: bool = False) -> np.ndarray:
+    """Stretches the whole image to a square. `bicubic` applies only if no side shrinks."""
+    sharp = bicubic and max(image.size) <= size
+    kind = Image.Resampling.BICUBIC if sharp else Image.Resampling.BILINEAR
+    return np.array(image.resize((size, size), kind))
 
 
 @contextlib.contextmanager
