@@ -109,16 +109,19 @@ class StreamModel(keras.Model):
         return logs if return_dict else _listed(logs)
 
     def predict_step(self, data: Any) -> tf.Tensor:
-        return self.readout(self._features_step(data))
+        return self._in_halves(self.call, inputs.unpack(data)[0])
 
     def _features_step(self, data: Any) -> tf.Tensor:
-        images, features = inputs.unpack(data)[0], classifying.image_features
+        return self._in_halves(lambda images: classifying.image_features(self, images), data[0])
+
+    def _in_halves(self, function: Callable, images: tf.Tensor) -> tf.Tensor:
         if self.padded or self.readout.mirrors or self.frozen:
-            return features(self, images)
+            return function(images)
         # Two halves run side by side, as the two views do in training. Neither may be empty.
         half = tf.shape(images)[0] // 2
-        first = features(self, images[: tf.maximum(half, 1)])[:half]
-        return tf.concat([first, features(self, images[half:])], 0)
+        return tf.concat(
+            [function(images[: tf.maximum(half, 1)])[:half], function(images[half:])], 0
+        )
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
         images, labels, weights = inputs.unpack(data)
