@@ -77,9 +77,8 @@ def test_the_checkpoint_resumes(sample, monkeypatch, capsys):
 @pytest.mark.parametrize("entry", METHODS)
 def test_each_methods_stored_config_builds_the_variables_that_its_files_hold(entry, tmp_path):
     learner = keras.saving.deserialize_keras_object(entry["config"])
-    added_since = (
-        ["seen_classes", "sample"] if entry["config"]["config"]["format_version"] == 1 else []
-    )
+    is_first = entry["config"]["config"]["format_version"] == 1
+    added_since = ["layers/seen_classes", "layers/calibration_sample"] if is_first else []
     learner.memory.class_count.assign(3)
     assert weights_layout(learner, tmp_path, added_since) == entry["layout"]
     learner.load_weights(tmp_path / "layout.weights.h5")

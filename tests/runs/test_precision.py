@@ -7,7 +7,7 @@ import tensorflow as tf
 
 import gps_keras
 from gps_keras import InputError
-from gps_keras.runs import building, training
+from gps_keras.runs import building
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
@@ -45,7 +45,7 @@ def test_a_mixed_run_continues_in_its_precision(photos, tmp_path):
 def test_the_resnet_trains_in_16_bits_and_infers_in_32():
     images = tf.constant(patterned([0, 1, 2]) / 255, tf.float32)
     exact = gps_keras.reduced_resnet18((8, 8, 3), stages=True)
-    with training._dtype_policy("mixed_bfloat16"):
+    with building._dtype_policy("mixed_bfloat16"):
         mixed = gps_keras.reduced_resnet18((8, 8, 3), stages=True)
     np.testing.assert_array_equal(mixed(images)[-1], exact(images)[-1])
     assert mixed(images, training=True)[-1].dtype == tf.bfloat16
