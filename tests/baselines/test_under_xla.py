@@ -24,7 +24,7 @@ def test_xla_gives_the_graphs_weights_from_one_program(name, monkeypatch):
     method = METHODS[name]
     recipe = Recipe(SHAPE, 4, 3 if method.shrinks else 7, 1 + method.shrinks, 5, 0, candidates=6)
     padded, plain = (
-        compiled(with_hyperparameters(method.build(recipe), sgd(1), QUICK.get(name, {}))[0], xla)
+        compiled(with_hyperparameters(method.build(recipe), sgd(1.0), QUICK.get(name, {}))[0], xla)
         for xla in (True, False)
     )
     assert padded.jit_compile
