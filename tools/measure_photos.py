@@ -83,7 +83,7 @@ def main() -> None:
         ("slda_plus", plus, features, test),
     ):
         guesses = np.argmax(teach(learner, images, rows, labels).readout(test_rows), 1)
-        print(f"{name}: {balanced_accuracy_score(truth, guesses):.1%}", flush=True)
+        print(f"{name}: {balanced_accuracy_score(truth, guesses):.2%}", flush=True)
 
     def confidence(learner: SLDA, rows: np.ndarray) -> dict[str, np.ndarray]:
         found = learner._calibrate().apply(learner.readout(rows), tf.constant(rows))
