@@ -1,6 +1,7 @@
 """Starting TensorFlow for a command: tuned, and without its start-up noise."""
 
 import contextlib
+import gc
 import os
 import sys
 import tempfile
@@ -15,7 +16,9 @@ _ENVIRONMENT = {
     "TF_CPP_MIN_LOG_LEVEL": "3",
 }
 # Keras imports these if they are installed, for features that no command uses.
-_UNWANTED_BY_KERAS = ("matplotlib", "pandas", "sklearn")
+_UNWANTED_BY_KERAS = ("matplotlib", "pandas", "scipy.signal", "sklearn")
+# Importing and tracing make millions of lasting objects, which Python would search again and again.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def start_tensorflow(with_keras: bool = True) -> None:
@@ -26,6 +29,7 @@ def start_tensorflow(with_keras: bool = True) -> None:
     for name, value in {**_ENVIRONMENT, **thread_layout(available_cores())}.items():
         os.environ.setdefault(name, value)
     os.environ["KERAS_BACKEND"] = "tensorflow"
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with (
         contextlib.nullcontext() if wants_logs else _stderr_held_back(),
         _hidden(_UNWANTED_BY_KERAS if with_keras else (*_UNWANTED_BY_KERAS, "keras")),
@@ -35,6 +39,7 @@ def start_tensorflow(with_keras: bool = True) -> None:
         import tensorflow as tf
 
         tf.config.list_logical_devices()
+    gc.freeze()
     if not wants_logs:
         tf.get_logger().setLevel("ERROR")
 

@@ -9,7 +9,6 @@ import keras
 import numpy as np
 
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.tensors import steps_between_reads
 from gps_keras.utils.text import some
 
 
@@ -59,12 +58,11 @@ class TaskChecks(keras.callbacks.Callback):
     """Stops at a NaN, and warns of a task that went wrong unseen. It must be the last callback."""
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._interval = steps_between_reads()
         self._updates = int(self.model.optimizer.iterations.numpy())
         self._held = set(self.model.memory.labels.numpy())
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        if batch % self._interval == 0 and not math.isfinite(logs["loss"]):
+        if not math.isfinite(logs["loss"]):
             self._diverged()
 
     def on_train_end(self, logs: Any = None) -> None:

@@ -32,8 +32,15 @@ def image_features(learner: keras.Model, images: tf.Tensor, portable: bool = Fal
 def stored_features(learner: keras.Model, slots: np.ndarray) -> np.ndarray:
     """(views, slots, d), for the exemplars in `slots`."""
     size, slots = learner.inference_batch_size, np.asarray(slots, np.int32)
+    # The classifier, its calibration and the report all ask, with nothing changed in between.
+    sources, kept = checksum(learner.weights, learner.flip), learner._exemplar_cache
+    if kept.sources == sources and slots.max(initial=0) < kept.views.shape[1]:
+        return kept.views[:, slots]
     starts = range(0, len(slots), size)
-    return np.concatenate([learner._read_features(slots[i : i + size]) for i in starts], 1)
+    views = np.concatenate([learner._read_features(slots[i : i + size]) for i in starts], 1)
+    if np.array_equal(slots, np.arange(len(slots))):
+        kept.sources, kept.views = sources, views
+    return views
 
 
 def refresh(learner: keras.Model) -> None:

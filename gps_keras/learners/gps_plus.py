@@ -164,10 +164,10 @@ class GPSPlus(Learner):
         return calibrate_on_memory(self, (features, labels[unseen]))
 
     def learn(self, stream: Batch, draws: Draws) -> None:
-        for _ in range(self.updates):
-            self._update(stream.join(self.replay(draws)), draws)
+        draws.repeat(self.updates, lambda draws: self._update(stream, draws))
 
-    def _update(self, batch: Batch, draws: Draws) -> None:
+    def _update(self, stream: Batch, draws: Draws) -> None:
+        batch = stream.join(self.replay(draws))
         batch = batch._replace(images=self.augment(batch.images, draws))
         self.descend(self.differentiate(lambda: self.objective(self.encode(batch), batch)))
 

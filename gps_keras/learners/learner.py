@@ -2,6 +2,7 @@
 
 import abc
 import os
+import types
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -23,6 +24,7 @@ from gps_keras.networks.confidence import Calibration
 from gps_keras.networks.heads import embedding
 from gps_keras.networks.normalization import statistics_from
 from gps_keras.networks.resnet import reduced_resnet18
+from gps_keras.serving.classifier import two_or_more
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count, require_version
 from gps_keras.utils.hyperparameters import hyperparameters_of
@@ -107,6 +109,7 @@ class Learner(StreamModel, abc.ABC):
         self.add_counter("seen_by_readout")  # Unused, but stored files number variables by place.
         self._shadowed: int | None = None
         self._calibrated: Any = None
+        self._exemplar_cache = types.SimpleNamespace(sources=None)
         self._read_features = tf.function(
             lambda slots: self._view_features(self.memory.read(slots)),
             input_signature=[tf.TensorSpec([None], tf.int32)],
@@ -132,6 +135,9 @@ class Learner(StreamModel, abc.ABC):
         draws = Draws(self.seed, self.steps.value, self.padded)
         self._seed_random_layers()
         self.learn(Batch(self.memory.codec.training_view(images), labels), draws)
+        if self.padded:
+            # Adds 0. XLA orders by data alone, and would copy the buffer to replay after writing.
+            images += tf.cast(self._mean_loss.variables[1].value < 0, tf.uint8)
         if self._feed.stores:
             self.memory.add(images, labels, draws, self.embed)
         self.steps.assign_add(1)
@@ -306,10 +312,11 @@ class Learner(StreamModel, abc.ABC):
 
     def _view_features(self, inputs: tf.Tensor, portable: bool = False) -> Sequence[tf.Tensor]:
         """The features of network inputs, then those of their mirror images if these are used."""
-        views = (
-            [inputs, tf.reverse(inputs, [2])] if self.readout.mirrors and self.flip else [inputs]
-        )
-        return [self._feature_vectors(view) for view in views]
+        if not portable:
+            views = self._view_features(two_or_more(inputs), portable=True)
+            return [view[: tf.shape(inputs)[0]] for view in views]
+        mirrored = [tf.reverse(inputs, [2])] if self.readout.mirrors and self.flip else []
+        return [self._feature_vectors(view) for view in (inputs, *mirrored)]
 
     def _feature_vectors(self, inputs: tf.Tensor) -> tf.Tensor:
         return self.readout.features(classifying.encoder_outputs(self.encoder, inputs, False))

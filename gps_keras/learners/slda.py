@@ -181,7 +181,7 @@ class SLDA(Learner):
     def _view_features(self, inputs: tf.Tensor, portable: bool = False) -> Sequence[tf.Tensor]:
         """In chunks of one size: XLA compiles once, and memory does not grow with the batch."""
         if portable or self.run_eagerly or tf.executing_eagerly():
-            return super()._view_features(inputs)
+            return super()._view_features(inputs, portable=True)
         shape, count = self.memory.codec.input_shape, tf.shape(inputs)[0]
         size = _CHUNK if shape[0] > 64 else _SMALL_IMAGE_CHUNK
         padded = tf.pad(inputs, [[0, -count % size], [0, 0], [0, 0], [0, 0]])

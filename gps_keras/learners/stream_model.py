@@ -16,7 +16,11 @@ from gps_keras.learners.callbacks import TaskChecks, TaskEnd, settle_monitors
 from gps_keras.serving.classifier import resize
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.hyperparameters import hyperparameters_of
-from gps_keras.utils.tensors import require_tensorflow_backend, without_autotune
+from gps_keras.utils.tensors import (
+    require_tensorflow_backend,
+    steps_between_reads,
+    without_autotune,
+)
 
 
 class StreamModel(keras.Model):
@@ -71,10 +75,15 @@ class StreamModel(keras.Model):
             self._feed.stores = not feed.labels or given.get("steps_per_epoch") is not None
             self.make_train_function()
 
+        def end_epoch(epoch: int, logs: Any) -> None:
+            logs |= {name: float(value) for name, value in feed.latest.items()}
+
+        first = keras.callbacks.LambdaCallback(on_epoch_end=end_epoch)
         epochs = keras.callbacks.LambdaCallback(on_epoch_begin=begin_epoch)
-        given |= {"x": without_autotune(x), "callbacks": [end, *ordered, epochs, checks]}
+        given |= {"x": without_autotune(x), "callbacks": [first, end, *ordered, epochs, checks]}
         learnt = int(self.memory.class_count.numpy())
         with self._feeding(x, learning=True) as feed:
+            feed.interval = steps_between_reads()
             history = super().fit(**given)
         end.finish()
         checks.warn(feed.labels)
@@ -163,12 +172,12 @@ class StreamModel(keras.Model):
 
         def learn(data: Any) -> Any:
             images, labels = self._training_batch(data)
-            self._prepare(images)
-            first = not self._feed.labels
+            if first := not self._feed.labels:
+                self._prepare(images)
             self._feed.labels.update(labels.tolist())
             if self._feed.names is not None and first:
                 self.add_classes(self._feed.names)
-            return step((images, labels))
+            return self._feed.read(step((images, labels)))
 
         self.train_function, self._traced_for = self._on_iterator(learn), traced_for
 
@@ -297,6 +306,16 @@ class _Feed:
         self.numbering: np.ndarray | None = None
         self.labels: set[int] = set()
         self.stores = True
+        self.interval, self._steps = 1, 0
+        self.latest: dict[str, tf.Tensor] = {}
+
+    def read(self, logs: dict[str, tf.Tensor]) -> dict[str, Any]:
+        """A step's logs, or recent ones. Keras reads any tensor at once, and so waits for a GPU."""
+        self.latest = logs
+        if self._steps % self.interval == 0:
+            self._read = {name: np.asarray(value) for name, value in logs.items()}
+        self._steps += 1
+        return self._read
 
 
 def _listed(logs: dict[str, float]) -> float | list[float]:

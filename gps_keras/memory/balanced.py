@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from gps_keras.memory.codecs.codec import Codec
 from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.memory.retrieval import EMPTY, pick_one
+from gps_keras.memory.retrieval import EMPTY
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import require_count
 
@@ -49,48 +49,45 @@ class BalancedBuffer(ReservoirBuffer):
         self.seen_by_class = self._add_state("seen_by_class", (self.max_classes,), "int64")
 
     def choose_slots(self, labels: tf.Tensor, draws: Draws) -> tf.Tensor:
-        rows = tf.size(labels)
-        noise = draws.integers([rows, 2], 2**62)
-        classes = tf.range(self.max_classes, dtype=tf.int64)
-        positions = tf.range(self.slots, dtype=tf.int64)
-        arrived = tf.convert_to_tensor(self.seen.value)
-
-        def place(
-            row: tf.Tensor, owners: tf.Tensor, held: tf.Tensor, seen: tf.Tensor, chosen: tf.Tensor
-        ) -> tuple[tf.Tensor, ...]:
-            label = tf.gather(labels, row)
-            slot_noise, keep_noise = tf.unstack(tf.gather(noise, row))
-            is_label = tf.cast(classes == label, tf.int64)
-            seen += is_label
-            own, most = tf.gather(held, label), tf.reduce_max(held)
-            behind = own + 1 < most
-            kept = behind | (keep_noise % tf.gather(seen, label) < own)
-
-            in_largest = tf.gather(held, tf.maximum(owners, 0)) == most
-            victim = pick_one(tf.where(behind, in_largest, owners == label), slot_noise)
-            arrival = arrived + tf.cast(row, tf.int64)
-            slot = tf.where(arrival < self.slots, arrival, tf.where(kept, victim, self.slots))
-
-            loser = tf.gather(owners, tf.minimum(slot, self.slots - 1))
-            moved = is_label - tf.cast(classes == loser, tf.int64)
-            return (
-                row + 1,
-                tf.where(positions == slot, label, owners),
-                held + moved * tf.cast(slot < self.slots, tf.int64),
-                seen,
-                tf.where(tf.range(rows) == row, slot, chosen),
-            )
-
+        """Places a whole batch at once, since a loop over its rows would hold a GPU up."""
+        size, rows = self.slots, tf.range(tf.size(labels, tf.int64))
+        places = tf.range(size + tf.size(rows, tf.int64))
+        noise = draws.integers([2, tf.size(places)], 2**62)
+        shuffle, ties = noise[0] % 2**31, noise[0] // 2**31
         owners = tf.convert_to_tensor(self.labels.value)
-        held = tf.math.unsorted_segment_sum(
-            tf.cast(owners != EMPTY, tf.int64), tf.maximum(owners, 0), self.max_classes
-        )
-        seen = tf.convert_to_tensor(self.seen_by_class.value)
-        *_, seen, chosen = tf.while_loop(
-            lambda row, *_: row < rows, place, (0, owners, held, seen, tf.zeros_like(labels))
-        )
-        self.seen_by_class.assign(seen)
-        return chosen
+        held, seen = self._counts(owners), tf.convert_to_tensor(self.seen_by_class.value)
+        self.seen_by_class.assign(seen + self._counts(labels))
+
+        # A class that has lost no image yet pools its arrivals with what it holds.
+        pooled = tf.gather(held >= seen, labels)
+        pool = tf.concat([owners, tf.where(pooled, labels, EMPTY)], 0)
+        order = tf.cast(tf.math.top_k(pool * 2**31 + shuffle, tf.size(pool)).indices, tf.int64)
+        classes, counts = tf.gather(pool, order), self._counts(pool)
+        starts = tf.cumsum(counts, exclusive=True, reverse=True)
+        ranks = places - tf.gather(starts, tf.maximum(classes, 0))
+        # What does not fit leaves from the top of the largest classes, first from one that grew.
+        grew = tf.cast(ranks >= tf.gather(held, tf.maximum(classes, 0)), tf.int64)
+        height = tf.where(classes != EMPTY, (2 * ranks + grew) * 2**31 + ties, -1)
+        leaving = tf.gather(order, tf.math.top_k(height, tf.size(rows)).indices)
+        leaving = tf.sort(tf.where(rows < tf.reduce_sum(counts) - size, leaving, 2**62))
+
+        def stays(place: tf.Tensor) -> tf.Tensor:
+            return tf.reduce_all(place[:, None] != leaving, 1)
+
+        joins = pooled & stays(size + rows)
+        empty = tf.reduce_sum(held) + tf.cumsum(tf.cast(joins, tf.int64), exclusive=True)
+        freed = tf.where(empty < size, empty, tf.gather(leaving, tf.maximum(empty - size, 0)))
+
+        # Any other class is a reservoir of its own.
+        so_far = tf.math.count_nonzero((labels[:, None] == labels) & (rows[:, None] >= rows), 1)
+        drawn = noise[1, : tf.size(rows)] % (tf.gather(seen, labels) + so_far)
+        replaces = ~pooled & (drawn < tf.gather(held, labels))
+        replaced = tf.gather(order, tf.where(replaces, tf.gather(starts, labels) + drawn, 0))
+        return tf.where(joins, freed, tf.where(replaces & stays(replaced), replaced, size))
+
+    def _counts(self, labels: tf.Tensor) -> tf.Tensor:
+        ones = tf.cast(labels != EMPTY, tf.int64)
+        return tf.math.unsorted_segment_sum(ones, tf.maximum(labels, 0), self.max_classes)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "max_classes": self.max_classes}

@@ -73,14 +73,13 @@ class Supervisor(keras.callbacks.Callback):
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         is_last = self._progress.batches + 1 >= self._steps[self._task]
-        if is_last or batch % self._interval == 0:
-            self._loss = float(logs["loss"])
+        if batch % self._interval == 0:
             self._full = self._full or self.model.memory.exemplars == self.model.memory.slots
         self._progress.train_seconds += time.monotonic() - self._step_started
         self._progress.batches += 1
-        if not math.isfinite(self._loss):
+        if not math.isfinite(logs["loss"]):
             raise self._diverged()
-        self._display.advance(self._task + 1, self._loss, self._full)
+        self._display.advance(self._task + 1, logs["loss"], self._full)
         due = time.monotonic() - self._saved_at >= self._plan.config.checkpoint_seconds
         if is_last:
             # The checkpoint waits for the evaluation, so that a resumed task is never empty. Some

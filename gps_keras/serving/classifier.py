@@ -19,6 +19,17 @@ class Classifier:
     bicubic: bool
 
 
+def two_or_more(images: tf.Tensor) -> tf.Tensor:
+    """Pads a batch of fewer than two images with black ones.
+
+    oneDNN's convolution gives an empty batch the wrong shape, and with AVX2 takes two hundred
+    times as long for one image as for two.
+    """
+    missing = tf.maximum(2 - tf.shape(images)[0], 0)
+    filled = tf.pad(images, [[0, missing], [0, 0], [0, 0], [0, 0]])
+    return tf.ensure_shape(filled, [None, *images.shape[1:]])
+
+
 def resize(images: tf.Tensor, shape: tuple[int, ...], bicubic: bool = False) -> tf.Tensor:
     """Stretches images to `shape` as the data readers do, keeping their dtype."""
     if not images.shape.is_compatible_with((None, None, None, shape[-1])):

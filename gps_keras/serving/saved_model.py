@@ -4,7 +4,7 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from gps_keras.serving.classifier import Classifier, resize
+from gps_keras.serving.classifier import Classifier, resize, two_or_more
 from gps_keras.serving.decoding import decode
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import InputError
@@ -26,12 +26,9 @@ def export_saved_model(classifier: Classifier, folder: Path) -> None:
 
     @signature(tf.TensorSpec([None, *shape], tf.uint8))
     def classify(images: tf.Tensor) -> dict[str, tf.Tensor]:
-        # oneDNN's convolution gives an empty batch the wrong shape, so lend that one a row.
-        count = tf.shape(images)[0]
-        filled = tf.pad(images, [[0, tf.maximum(1 - count, 0)], [0, 0], [0, 0], [0, 0]])
-        outputs = classifier.outputs(tf.ensure_shape(filled, images.shape))
+        outputs = classifier.outputs(two_or_more(images))
         outputs["label"] = tf.gather(classifier.class_names, tf.argmax(outputs["scores"], 1))
-        return {name: value[:count] for name, value in outputs.items()}
+        return {name: value[: tf.shape(images)[0]] for name, value in outputs.items()}
 
     @signature(tf.TensorSpec([None, None, None, shape[-1]], tf.uint8, "images"))
     def from_pixels(images: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -61,5 +58,6 @@ def export_saved_model(classifier: Classifier, folder: Path) -> None:
     module.weights = list(classifier.variables)
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
+    options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
     with replacing(folder) as scratch:
-        tf.saved_model.save(module, str(scratch), signatures)
+        tf.saved_model.save(module, str(scratch), signatures, options)

@@ -1,6 +1,7 @@
 """Random numbers that depend on a seed and a step alone, so that resuming is exact."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import tensorflow as tf
@@ -14,13 +15,13 @@ _FLOAT_STEPS = 2**23
 class Draws:
     """The random numbers of one step. Each call gives fresh ones, with or without XLA.
 
-    Calls are numbered while the graph is traced, so draw before a `tf.while_loop`, not inside it.
+    Calls are numbered while the graph is traced, so draw before a `tf.while_loop`, or `repeat`.
     `xla` tells the users of a random choice that the step is compiled, and should not branch on it.
     """
 
     def __init__(self, seed: int, step: int | tf.Tensor = 0, xla: bool = False) -> None:
         self.xla = xla
-        self._next_key = seed % 2**40 * _DRAWS_PER_STEP
+        self._next_key: int | tf.Tensor = seed % 2**40 * _DRAWS_PER_STEP
         self._step = tf.cast(step, tf.int64)
 
     def uniform(self, shape: Shape, low: float = 0.0, high: float = 1.0) -> tf.Tensor:
@@ -43,7 +44,22 @@ class Draws:
         bytes_ = tf.reshape(tf.bitcast(bits, tf.uint8), [rows, 4 * words])[:, :columns]
         return tf.bitwise.bitwise_and(tf.cast(bytes_, tf.int32), bound - 1)
 
+    def repeat(self, count: int, action: Callable[["Draws"], None]) -> None:
+        """As `count` calls of `action(self)`, with the same numbers, but traced only once."""
+
+        def turn(done: tf.Tensor, key: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            draws = copy.copy(self)
+            draws._next_key = key
+            action(draws)
+            return done + 1, draws._next_key
+
+        if count == 1:
+            action(self)
+        else:
+            start = 0, tf.convert_to_tensor(self._next_key, tf.int64)
+            self._next_key = tf.while_loop(lambda done, _: done < count, turn, start)[1]
+
     def _bits(self, shape: Shape, dtype: tf.DType) -> tf.Tensor:
         self._next_key += 1
-        key = tf.stack([tf.constant(self._next_key, tf.int64), self._step])
+        key = tf.stack([tf.convert_to_tensor(self._next_key, tf.int64), self._step])
         return tf.random.stateless_uniform(shape, key, None, None, dtype, alg="philox")

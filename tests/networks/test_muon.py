@@ -1,5 +1,6 @@
 import keras
 import numpy as np
+import pytest
 
 from gps_keras.networks.muon import ConvMuon
 
@@ -32,3 +33,16 @@ def test_other_weights_follow_adam():
 
 def test_a_zero_gradient_moves_nothing():
     assert not steps(ConvMuon(), np.zeros((1, 3, 3, 6, 8))).any()
+
+
+def test_kernels_that_share_their_products_move_as_each_would_alone():
+    generator = np.random.default_rng(0)
+    shapes = [(3, 3, 6, 8), (8,), (1, 1, 12, 8), (3, 3, 8, 5), (3, 3, 8, 8)]
+    gradients = [generator.normal(size=shape) * 10.0**n for n, shape in enumerate(shapes)]
+    variables = [keras.Variable(np.zeros(shape, np.float32)) for shape in shapes]
+    given = [keras.ops.convert_to_tensor(each, "float32") for each in gradients[:-1]]
+    with pytest.warns(UserWarning, match="Gradients do not exist"):
+        ConvMuon().apply([*given, None], variables)
+    for variable, gradient in zip(variables[:-1], gradients, strict=False):
+        np.testing.assert_allclose(variable.numpy(), steps(ConvMuon(), gradient[None]), atol=1e-7)
+    assert not variables[-1].numpy().any()

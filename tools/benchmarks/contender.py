@@ -50,8 +50,7 @@ class Contender:
         return int(getattr(psutil.Process(self._process.pid).memory_info(), "shared", 0))
 
     def close(self) -> None:
-        self._process.kill()
-        self._process.communicate()
+        self._process.communicate()  # The end of its input makes it exit.
         self._errors.close()
 
     def _answer(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 ANSWER = "benchmark:"
 STREAM_BATCH, REPLAY_BATCH, CLASSES = 10, 100, 10
+FROZEN_BATCH = 64
 
 
 class Pacer:
