@@ -53,7 +53,7 @@ def teach(learner: SLDA, images: np.ndarray, features: np.ndarray, labels: np.nd
     learner._prepare(images)
     for rows in np.array_split(np.arange(len(labels)), len(labels) // 500 + 1):
         learner._take_in(
-            [features[rows]], Batch(learner.memory.codec.view(images[rows]), labels[rows])
+            features[rows], Batch(learner.memory.codec.view(images[rows]), labels[rows])
         )
         learner.memory.add(images[rows], labels[rows])
     learner.update_readout()

@@ -110,6 +110,12 @@ class Learner(StreamModel, abc.ABC):
         self._shadowed: int | None = None
         self._calibrated: Any = None
         self._exemplar_cache = types.SimpleNamespace(sources=None)
+        # One trace of the encoder serves each view, in testing, fitting and exporting.
+        self._traced_vectors = tf.function(
+            lambda inputs: self._feature_vectors(inputs),
+            input_signature=[tf.TensorSpec([None, *memory.codec.input_shape])],
+            autograph=False,
+        )
         self._read_features = tf.function(
             lambda slots: self._view_features(self.memory.read(slots)),
             input_signature=[tf.TensorSpec([None], tf.int32)],
@@ -316,7 +322,9 @@ class Learner(StreamModel, abc.ABC):
             views = self._view_features(two_or_more(inputs), portable=True)
             return [view[: tf.shape(inputs)[0]] for view in views]
         mirrored = [tf.reverse(inputs, [2])] if self.readout.mirrors and self.flip else []
-        return [self._feature_vectors(view) for view in (inputs, *mirrored)]
+        direct = self.frozen or tf.executing_eagerly()
+        vectors = self._feature_vectors if direct else self._traced_vectors
+        return [vectors(view) for view in (inputs, *mirrored)]
 
     def _feature_vectors(self, inputs: tf.Tensor) -> tf.Tensor:
         return self.readout.features(classifying.encoder_outputs(self.encoder, inputs, False))

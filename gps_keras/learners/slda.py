@@ -49,8 +49,10 @@ class SLDA(Learner):
         max_classes: Labels must be below this. `with_max_classes` makes more room.
         shrinkage: The multiple of the mean variance that is added to the covariance's diagonal,
             without which few images would give no inverse.
-        mirror: Whether to learn and score mirror images too. It doubles the time, and harms
-            classes that differ in handedness.
+        few_image_shrinkage: Is added to that while there are fewer images than features, and
+            then falls with the square of their ratio.
+        mirror: Whether an image's features are averaged with its mirror image's. It doubles the
+            time, and harms classes that differ in handedness.
         calibration_size: Feature vectors kept to calibrate probabilities and novelty.
         class_names: A name for each label.
         seed: Decides any random features.
@@ -59,7 +61,12 @@ class SLDA(Learner):
         >>> learner = SLDA(keras.layers.Flatten(), image_shape=(8, 8, 3), max_classes=10)
     """
 
-    hyperparameters: tuple[str, ...] = ("shrinkage", "mirror", "calibration_size")
+    hyperparameters: tuple[str, ...] = (
+        "shrinkage",
+        "few_image_shrinkage",
+        "mirror",
+        "calibration_size",
+    )
     frozen = True
 
     def __init__(
@@ -69,6 +76,7 @@ class SLDA(Learner):
         *,
         max_classes: int = DEFAULT_MAX_CLASSES,
         shrinkage: float = 0.1,
+        few_image_shrinkage: float = 0.0,
         mirror: bool = False,
         calibration_size: int = 500,
         class_names: Iterable[str] = (),
@@ -82,6 +90,7 @@ class SLDA(Learner):
         kwargs.update(replay_batch_size=1, class_names=class_names, seed=seed)
         super().__init__(encoder, memory, readout, **kwargs)
         self.shrinkage = require_number("shrinkage", shrinkage)
+        self.few_image_shrinkage = require_number("few_image_shrinkage", few_image_shrinkage)
         self.mirror = readout.mirrors = bool(mirror)
         self.calibration_size = require_count("calibration_size", calibration_size)
         self.part_sizes = tuple(self._build_parts())
@@ -109,11 +118,11 @@ class SLDA(Learner):
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         if self._feed.stores:
-            self._take_in(self._view_features(stream.images), stream)
+            self._take_in(tf.reduce_mean(self._view_features(stream.images), 0), stream)
 
-    def _take_in(self, views: Sequence[tf.Tensor], stream: Batch) -> None:
-        spread = self.statistics.add(tf.concat(views, 0), tf.tile(stream.labels, [len(views)]))
-        vectors = tf.saturate_cast(sum(views) / len(views), tf.float16)
+    def _take_in(self, features: tf.Tensor, stream: Batch) -> None:
+        spread = self.statistics.add(features, stream.labels)
+        vectors = tf.saturate_cast(features, tf.float16)
         self.sample.add(vectors, stream.labels, image_keys(stream.images))
         self._mean_loss.update_state(spread)
 
@@ -161,8 +170,11 @@ class SLDA(Learner):
         )
         variances = covariance.diagonal().copy()
         scales = self._feature_scales(variances, means)
+        scarcity = min(1, len(variances) / self.statistics.counts.numpy().sum()) ** 2
         # The floor serves where each class has one image, and so no variance.
-        ridge = max(self.shrinkage, 1e-5) * np.mean(variances * scales**2)
+        ridge = max(self.shrinkage + self.few_image_shrinkage * scarcity, 1e-5) * np.mean(
+            variances * scales**2
+        )
         ridge = max(ridge, 1e-6 * np.mean(means.var(0) * scales**2), 1e-12)
         np.fill_diagonal(covariance, variances + ridge / scales**2)
         factor = scipy.linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)
@@ -170,8 +182,7 @@ class SLDA(Learner):
 
     def _calibrate(self) -> Calibration:
         present, means, solve = self._discriminant()
-        views = 1 + (self.mirror and self.flip)
-        counts = self.statistics.counts.numpy()[present] // views
+        counts = self.statistics.counts.numpy()[present]
         features, labels = self.sample.rows()
         features, labels = features.astype(float), np.searchsorted(present, labels)
         scores = left_out_scores(features, labels, means, counts, solve)
@@ -211,7 +222,8 @@ def build(recipe: Recipe) -> SLDA:
 def frozen_settings(recipe: Recipe) -> dict[str, Any]:
     settings: dict[str, Any] = {"max_classes": recipe.classes, "seed": recipe.seed}
     if isinstance(recipe.encoder, PatchBank):
-        settings |= {"shrinkage": 0.01, "mirror": True, "calibration_size": 100}
+        settings |= {"shrinkage": 0.002, "few_image_shrinkage": 1.0}
+        settings |= {"mirror": True, "calibration_size": 100}
     return {"encoder": recipe.encoder, **settings}
 
 

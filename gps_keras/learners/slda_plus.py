@@ -31,7 +31,8 @@ class SLDAPlus(SLDA):
 
     Args:
         encoder: As in `SLDA`. It should return a list of maps, as `load_backbone`'s do.
-        image_shape, max_classes, mirror, calibration_size, class_names, seed: As in `SLDA`.
+        image_shape, max_classes, few_image_shrinkage, mirror, calibration_size, class_names, seed:
+            As in `SLDA`.
         shrinkage: As in `SLDA`, but higher, for there are ten times the features.
         last_weight: Of the last features, given many images. They are the most telling part.
         grid_weight: Of the grid, whose many features would otherwise outvote the rest.
@@ -59,6 +60,7 @@ class SLDAPlus(SLDA):
         *,
         max_classes: int = DEFAULT_MAX_CLASSES,
         shrinkage: float = 0.5,
+        few_image_shrinkage: float = 0.0,
         last_weight: float = 1.5,
         grid_weight: float = 0.5,
         grid_channels: int = 96,
@@ -76,9 +78,8 @@ class SLDAPlus(SLDA):
         self.patch_weight = require_number("patch_weight", patch_weight, 1e-3)
         self.patch_filters = require_count("patch_filters", patch_filters, 0)
         kwargs.update(mirror=mirror, calibration_size=calibration_size, class_names=class_names)
-        super().__init__(
-            encoder, image_shape, max_classes=max_classes, shrinkage=shrinkage, seed=seed, **kwargs
-        )
+        kwargs.update(shrinkage=shrinkage, few_image_shrinkage=few_image_shrinkage, seed=seed)
+        super().__init__(encoder, image_shape, max_classes=max_classes, **kwargs)
 
     def _build_parts(self) -> list[int]:
         shape = self.memory.codec.input_shape
@@ -86,7 +87,7 @@ class SLDAPlus(SLDA):
         self.directions: Any = None
         if self.patch_filters and not isinstance(self.encoder, PatchBank):
             # Not adapted to the stream, so that its order does not matter.
-            self.patches = PatchBank(self.patch_filters, self.seed)
+            self.patches = PatchBank(self.patch_filters, self.seed, cells=2, blur=0)
             self.patches.build((None, *shape))
         outputs = [tf.zeros(each) for each in self.output_shapes]
         if (early := _early_map(outputs)) is not None:

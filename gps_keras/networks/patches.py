@@ -21,20 +21,26 @@ _KMEANS_ROUNDS = 10
 
 @keras.saving.register_keras_serializable("gps_keras")
 class PatchBank(keras.layers.Layer):
-    """Gives 8 features a filter: how much each quarter of an image matches it, and its negative.
+    """Gives two features a filter and cell: how much the cell matches the filter, and its negative.
 
     The filters start from a formula for natural images, and so depend on no data until `adapt`.
 
     Args:
         filters: How many patches the bank has. The covariance grows with its square.
         seed: Decides which.
+        cells: The side of the grid over which responses are averaged.
+        blur: The deviation of each cell's Gaussian window, in cells. 0 gives hard edges.
     """
 
     hyperparameters = ("filters",)
 
-    def __init__(self, filters: int = 256, seed: int = 0, **kwargs: Any) -> None:
+    def __init__(
+        self, filters: int = 112, seed: int = 0, cells: int = 3, blur: float = 0.43, **kwargs: Any
+    ) -> None:
         super().__init__(**{**kwargs, "dtype": "float32"})
         self.filters, self.seed = require_count("filters", filters), seed
+        self.cells, self.blur = cells, blur
+        self.size = 2 * cells**2 * filters
 
     def build(self, input_shape: tuple[Any, ...]) -> None:
         shape = (_PATCH, _PATCH, input_shape[-1], self.filters)
@@ -64,19 +70,22 @@ class PatchBank(keras.layers.Layer):
         box = tf.ones([*kernel.shape[:3], 1]) / kernel.shape[:3].num_elements()
         mean, square = (tf.nn.conv2d(x, box, 1, "VALID") for x in (pixels, tf.square(pixels)))
         contrast = tf.math.rsqrt(tf.nn.relu(square - tf.square(mean)) + _CONTRAST_FLOOR)
-        responses = tf.nn.conv2d(pixels, kernel, 1, "VALID") * contrast + self.bias
-        half = responses.shape[1] // 2
-        pooled = [
-            tf.nn.avg_pool2d(tf.nn.relu(each), half, half, "VALID")
-            for each in (responses - _THRESHOLD, -_THRESHOLD - responses)
-        ]
-        return tf.reshape(tf.sqrt(tf.concat(pooled, 3)), [-1, 8 * self.filters])
+        responses = tf.nn.conv2d(pixels, kernel, 1, "VALID") * contrast
+        side = responses.shape[1]
+        responses = tf.reshape(responses, [-1, side**2, self.filters])
+        windows = tf.constant(_windows(side, self.cells, self.blur), tf.float32)
+        # The bias goes into the thresholds, which spares passes over the large map.
+        high, low = _THRESHOLD - self.bias, -_THRESHOLD - self.bias
+        above = windows @ tf.maximum(responses, high) - high
+        below = low - windows @ tf.minimum(responses, low)
+        return tf.reshape(tf.sqrt(tf.nn.relu(tf.concat([above, below], 2))), [-1, self.size])
 
     def compute_output_shape(self, input_shape: tuple[Any, ...]) -> tuple[Any, ...]:
-        return input_shape[0], 8 * self.filters
+        return input_shape[0], self.size
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "filters": self.filters, "seed": self.seed}
+        names = ("filters", "seed", "cells", "blur")
+        return super().get_config() | {name: getattr(self, name) for name in names}
 
     def _choose(self, patches: np.ndarray, generator: np.random.Generator, rounds: int) -> None:
         patches = patches - patches.mean(1, keepdims=True)
@@ -100,6 +109,14 @@ class PatchBank(keras.layers.Layer):
 
 def thumbnails(images: tf.Tensor, side: int = SIDE) -> tf.Tensor:
     return images if tuple(images.shape[1:3]) == (side, side) else pooled_to(images, side)
+
+
+def _windows(side: int, cells: int, blur: float) -> np.ndarray:
+    """(cells², side²): each cell's weights for the places of a map."""
+    offsets = (np.arange(side) + 0.5) * cells / side - (np.arange(cells) + 0.5)[:, None]
+    weights = np.exp(-((offsets / blur) ** 2) / 2) if blur else np.abs(offsets) < 0.5
+    weights = weights / weights.sum(1, keepdims=True)
+    return np.kron(weights, weights)
 
 
 def _natural_patches(count: int, channels: int, generator: np.random.Generator) -> np.ndarray:

@@ -55,6 +55,12 @@ class Group:
         return self.runs[0]
 
     @property
+    def family(self) -> str:
+        """The method, with its encoder unless that is the paper's."""
+        encoder = self.first.settings.get("encoder")
+        return self.first.method + (f" on {encoder}" if encoder else "")
+
+    @property
     def buffer(self) -> int | None:
         return self.first.settings.get("buffer")
 
@@ -93,6 +99,10 @@ class Group:
         return max(run.extra_state_bytes for run in self.runs)
 
     @property
+    def state_bytes(self) -> int | None:
+        return max((run.state_bytes for run in self.runs if run.state_bytes), default=None)
+
+    @property
     def devices(self) -> list[str]:
         """One for each run, or one in all if they agree."""
         return _each_unless_equal([run.device for run in self.runs])
@@ -128,9 +138,9 @@ class Comparison:
 
     def name(self, group: Group) -> str:
         """The method, and the options that tell this group from others of the same method."""
-        alike = [each.options for each in self.groups if each.first.method == group.first.method]
+        alike = [each.options for each in self.groups if each.family == group.family]
         varied = {n: v for n, v in group.options.items() if any(o.get(n) != v for o in alike)}
-        return group.first.method + (f" ({units.flags(varied)})" if varied else "")
+        return group.family + (f" ({units.flags(varied)})" if varied else "")
 
     def labels(self, groups: Sequence[Group]) -> dict[str, Group]:
         """Names for a figure, with K and f where they vary."""

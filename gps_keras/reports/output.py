@@ -110,6 +110,9 @@ def places_to_publish(
 def _names(run: Record) -> Iterator[str]:
     buffer, factor = run.settings.get("buffer"), run.settings.get("factor", 1)
     parts = [slug(run.data_name), slug(run.method), buffer and f"k{buffer}"]
+    parts += [
+        slug(run.settings[name]) for name in ("encoder", "method_args") if name in run.settings
+    ]
     parts += [factor > 2 and f"f{factor}", f"seed{run.seed}"]
     name = "-".join(filter(None, parts))
     yield name

@@ -35,6 +35,7 @@ def _figures(group: Group) -> dict[str, str]:
         "Peak RAM": units.size(group.host_bytes),
         "Peak GPU": units.size(group.gpu_bytes),
         "Extra state": units.size(group.extra_state_bytes),
+        "All state": units.size(group.state_bytes),
     }
 
 

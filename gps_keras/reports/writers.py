@@ -146,6 +146,7 @@ def _csv_row(group: Group) -> dict[str, Any]:
         "devices": "; ".join(group.devices),
         "commits": " ".join(group.commits),
         "fingerprint": run.fingerprint,
+        "state_bytes": group.state_bytes,
     }
 
 

@@ -111,3 +111,25 @@ def test_a_patch_bank_comes_from_the_first_batch_alone():
     alone.adapt(first / 255)
     for bank in banks:
         assert all(map(np.array_equal, bank, alone.get_weights()))
+
+
+@pytest.mark.parametrize(("count", "shrinkage"), [(8, 2.1), (36, 0.1 + 2 / 16)])
+def test_shrinkage_for_few_images_falls_with_the_square_of_their_number(count, shrinkage):
+    labels = np.arange(count) % 4
+    falling = taught(on_pixels(few_image_shrinkage=2), patterned(labels), labels)
+    fixed = taught(on_pixels(shrinkage=shrinkage), patterned(labels), labels)
+    np.testing.assert_allclose(falling(TEST), fixed(TEST), 1e-4, 1e-4)
+
+
+def test_the_patch_bank_tells_textures_apart_and_is_at_chance_with_shuffled_labels():
+    generator, labels = np.random.default_rng(0), np.arange(600) % 4
+    periods, phases = 3 + labels[:, None, None], generator.uniform(0, 7, (600, 1, 1))
+    stripes = 128 + 60 * np.sin(2 * np.pi * np.arange(32) / periods + phases)
+    images = (stripes[..., None] + generator.normal(0, 15, (600, 32, 32, 3))).clip(0, 255)
+    right = []
+    for taught_as in (labels[:200], generator.permutation(labels[:200])):
+        learner = SLDAPlus(PatchBank(8), (32, 32, 3), max_classes=4, shrinkage=0.002)
+        taught(learner, images[:200], taught_as, 100)
+        right.append(np.sum(learner.predict_on_batch(images[200:]).argmax(1) == labels[200:]))
+    # Test images of a class are alike, so their errors are not independent.
+    assert right[0] == 400 and right[1] < 180

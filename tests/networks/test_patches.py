@@ -1,21 +1,30 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy import stats
 
 from gps_keras.networks.heads import pooled_to
 from gps_keras.networks.patches import PatchBank
 from tests.helpers import noise
 
 
-def test_features_equal_a_float64_loop_over_normalised_patches():
-    images, bank = noise(1, 32, 32, 3), PatchBank(3)
-    features = np.reshape(bank(images / np.float32(255)), (2, 2, 2, 3))
-    kernel, sums = bank.kernel.numpy().reshape(75, 3), np.zeros((2, 2, 2, 3))
+@pytest.mark.parametrize(("cells", "blur"), [(2, 0), (3, 0.43)])
+def test_features_equal_a_float64_loop_over_normalised_patches(cells, blur):
+    images, bank = noise(1, 32, 32, 3), PatchBank(3, cells=cells, blur=blur)
+    features = np.reshape(bank(images / np.float32(255)), (cells, cells, 2, 3))
+    kernel, maps = bank.kernel.numpy().reshape(75, 3), np.zeros((28, 28, 2, 3))
     for row, column in np.ndindex(28, 28):
         patch = images[0, row : row + 5, column : column + 5].ravel().astype(float)
         response = (patch - patch.mean()) / np.sqrt(patch.var() + 10) @ kernel + bank.bias.numpy()
-        sums[row // 14, column // 14] += np.maximum([response - 0.5, -response - 0.5], 0)
-    np.testing.assert_allclose(features, np.sqrt(sums / 196), atol=1e-3)
+        maps[row, column] = np.maximum([response - 0.5, -response - 0.5], 0)
+    places, width = np.moveaxis(np.mgrid[:28, :28], 0, 2), 28 / cells
+    for cell in np.ndindex(cells, cells):
+        weights = (places // width == cell).all(2)
+        if blur:
+            centre = (np.array(cell) + 0.5) * width - 0.5
+            weights = stats.multivariate_normal(centre, (blur * width) ** 2).pdf(places)
+        mean = np.average(maps.reshape(784, 2, 3), 0, weights.ravel())
+        np.testing.assert_allclose(features[cell], np.sqrt(mean), atol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ _COLUMNS = Table(
         ("Training time", "Time in training steps, averaged over seeds."),
         ("Peak RAM, GPU", "The most that any seed's process held."),
         ("Extra state", "What a method keeps beyond its memory, one network and its optimiser."),
+        ("All state", "All that it must keep to go on learning, with the weights and the buffer."),
     ],
     "<<",
 )
@@ -157,6 +158,10 @@ def _charts(comparison: Comparison, groups: list[Group], budget: int | None) -> 
         if largest := max(peak or 0 for peak in bubbles):
             caption += f" {memory}, where known, is a bubble's area, up to {units.size(largest)}."
         add("trade-off", "Accuracy against time", caption, charts.trade_off(online, bubbles))
+    sized = [group for group in online.values() if group.state_bytes]
+    if len(sized) > 1:
+        caption = "Bytes are all that a learner keeps. A line joins one method's sizes."
+        add("bytes", "Accuracy against bytes", caption, charts.bytes_and_time(sized))
     if len(shown) > 1:
         caption = "Time is that of the training steps, without tests and checkpoints."
         add("cost", "The cost of training", caption, charts.costs(shown, peaks, memory))

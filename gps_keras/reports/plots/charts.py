@@ -92,21 +92,48 @@ def trade_off(canvas: Canvas, groups: Labelled, peaks: Sequence[int | None]) -> 
             axes.scatter(*place, s=area, color=style["color"], alpha=0.25, linewidths=0)
         axes.plot(*place, markersize=6, **style)
         handles.append(Line2D([], [], linestyle="", **style))
-    times = [group.train_seconds for group in groups.values()]
-    axes.margins(0.12)
-    if max(times) > 10 * min(times) > 0:
-        axes.set_xscale("log")
-        few_decades = max(times) < 300 * min(times)
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
-    else:
-        axes.set_xlim(0, 1.12 * max(times) or 1)
+    _scale_x(axes, [group.train_seconds for group in groups.values()], (1, 2, 5))
     best = max(group.accuracy.mean for group in groups.values())
     axes.set(xlabel="Training time (s)", ylabel="Average end accuracy (%)")
     axes.set_ylim(0, 115 * best or 1)
     axes.grid()
     legend_below(canvas, handles, list(groups))
+
+
+@drawing
+def bytes_and_time(canvas: Canvas, groups: Sequence[Group]) -> None:
+    """Accuracy against all of a learner's state, and beside it against its training time."""
+    left, right = canvas.subplots(1, 2, sharey=True)
+    families, handles = list(dict.fromkeys(group.family for group in groups)), []
+    points = np.array(
+        [((g.state_bytes or 0) / 1e6, g.train_seconds, 100 * g.accuracy.mean) for g in groups]
+    )
+    for index, family in enumerate(families):
+        own = points[[group.family == family for group in groups]]
+        megabytes, seconds, accuracies = own[own[:, 0].argsort()].T
+        handles += left.plot(megabytes, accuracies, markersize=5, linewidth=1, **look(index))
+        right.plot(seconds, accuracies, markersize=5, linewidth=1, **look(index))
+    for axes, values, name in zip(
+        (left, right), points.T, ("All state (MB)", "Training time (s)"), strict=False
+    ):
+        _scale_x(axes, list(values), (1,))
+        axes.set_xlabel(name)
+        axes.grid()
+    left.set(ylabel="Average end accuracy (%)", ylim=(0, 1.1 * points[:, 2].max() or 1))
+    legend_below(canvas, handles, families)
+
+
+def _scale_x(axes: Axes, values: Sequence[float], ticks_in_a_decade: tuple[int, ...]) -> None:
+    """Logarithmic, if the values span more than a decade."""
+    axes.margins(0.12)
+    if max(values) > 10 * min(values) > 0:
+        axes.set_xscale("log")
+        few_decades = max(values) < 300 * min(values)
+        axes.xaxis.set_major_locator(LogLocator(subs=ticks_in_a_decade if few_decades else (1,)))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_xlim(0, 1.12 * max(values) or 1)
 
 
 @drawing
