@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> int:
     flags.DEFINE_string("model", None, "A run folder, or a .keras file.", flag_values=values)
     flags.DEFINE_string("plugin", None, "As for main, if the run used one.", flag_values=values)
     flags.DEFINE_integer("top_k", 1, "Labels for each image. Default: 1.", flag_values=values)
-    flags.DEFINE_enum("format", "table", list(FORMATS), "Default: table.", flag_values=values)
+    flags.DEFINE_enum("format", "table", list(FORMATS), "table, csv or json.", flag_values=values)
     flags.DEFINE_boolean(
         "skip_unreadable", False, "Name unreadable files and label the rest.", flag_values=values
     )

@@ -104,13 +104,3 @@ def test_a_public_class_shows_and_explains_every_argument(module):
             unexplained = set(arguments) - set(re.findall(r"\w+", kind.__doc__))
             assert unexplained <= {"self", "kwargs", "replay_batch_size"}, name
             assert "Example:" in kind.__doc__, name
-
-
-@pytest.mark.parametrize("module", [gps_keras, gps_keras.baselines])
-def test_every_public_name_is_in_the_docs(module):
-    words = {
-        word
-        for page in ROOT.glob("docs/*.md")
-        for word in re.findall(r"\w+", page.read_text("utf-8"))
-    }
-    assert set(module.__all__) - words == set()

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import tempfile
 import warnings
-from collections.abc import Iterable, Sequence
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import keras
@@ -16,6 +18,8 @@ from gps_keras.utils.errors import InputError
 from gps_keras.utils.tensors import without_autotune
 
 TestSet: TypeAlias = tf.data.Dataset | tuple[np.ndarray, np.ndarray]
+
+_MOST_BYTES_IN_MEMORY = 2**21
 
 
 class NCMCallback(keras.callbacks.Callback):
@@ -82,23 +86,24 @@ class NCMCallback(keras.callbacks.Callback):
                 logs[f"accuracy_task_{task}"] = math.nan if accuracy is None else accuracy
 
     def _accuracy(self, task: int) -> float:
-        features, labels = self._test_features(task)
-        return float(np.mean(np.argmax(self.model.readout(features), 1) == labels))
+        batches = self._test_features(task)
+        right = [np.argmax(self.model.readout(rows), 1) == labels for rows, labels in batches]
+        return float(np.mean(np.concatenate(right)))
 
-    def _test_features(self, task: int) -> tuple[np.ndarray, np.ndarray]:
-        """A test set's features and labels. They are kept while the encoder is the same."""
+    def _test_features(self, task: int) -> "_Spool":
+        """A test set's batches of features and labels, kept while the encoder is the same."""
         learner, test_set = self.model, self.test_sets[task]
         version = id(learner) if learner.frozen else learner.readout.fitted_to
         if self._features.get(task, [None])[0] != version:
             with learner._feeding(test_set):
-                batches = [
+                spool = _Spool(
                     (learner._features_on_batch(images), learner._labels(labels, len(images)))
                     for images, labels, _ in map(inputs.unpack, self._batches(test_set))
-                ]
-            if not batches:
+                )
+            if not spool.batches:
                 raise InputError("A test set is empty. Give each task at least one test image.")
-            self._features[task] = version, *map(np.concatenate, zip(*batches, strict=True))
-        return self._features[task][1:]
+            self._features[task] = version, spool
+        return self._features[task][1]
 
     def _batches(self, test_set: TestSet) -> Iterable[Any]:
         size = self.model.inference_batch_size
@@ -108,3 +113,20 @@ class NCMCallback(keras.callbacks.Callback):
         images, labels, _ = inputs.unpack(test_set)
         labels = inputs.checked_labels(labels, len(images)) if len(images) else labels
         return ((images[i : i + size], labels[i : i + size]) for i in range(0, len(labels), size))
+
+
+class _Spool:
+    """Pairs of arrays, in a temporary file if they are many, so that memory does not grow."""
+
+    def __init__(self, pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self.batches = 0
+        for pair in pairs:
+            for array in pair:
+                np.save(self._file, array)
+            self.batches += 1
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        self._file.seek(0)
+        return ((np.load(self._file), np.load(self._file)) for _ in range(self.batches))

@@ -1,6 +1,6 @@
 """Asking a live learner about images."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -19,43 +19,52 @@ def image_side(learner: Learner) -> int:
     return height
 
 
-def answers(
-    learner: Learner, features: np.ndarray, confidence: bool = True
-) -> dict[str, np.ndarray]:
-    """The outputs of an export, for images with these features."""
+def answering(
+    learner: Learner, confidence: bool = True
+) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+    """A function from features to the outputs of an export, for the learner as it is now."""
     learner.update_readout()
-    outputs = {"scores": learner.readout(features)}
-    if confidence:
-        outputs |= learner._calibration().apply(outputs["scores"], features)
-    return {name: value.numpy() for name, value in outputs.items()}
+    calibration = learner._calibration() if confidence else None
+
+    def answer(features: np.ndarray) -> dict[str, np.ndarray]:
+        outputs = {"scores": learner.readout(features)}
+        if calibration:
+            outputs |= calibration.apply(outputs["scores"], features)
+        return {name: value.numpy() for name, value in outputs.items()}
+
+    return answer
 
 
 def labeller_of(learner: Learner, confidence: bool) -> Labeller:
-    def answer(images: np.ndarray) -> dict[str, np.ndarray]:
-        return answers(learner, learner._features_on_batch(images), confidence)
-
-    learner.update_readout()
-    return Labeller(learner.class_names, image_side(learner), learner.enlarges_bicubically, answer)
+    answer = answering(learner, confidence)
+    return Labeller(
+        learner.class_names,
+        image_side(learner),
+        learner.enlarges_bicubically,
+        lambda images: answer(learner._features_on_batch(images)),
+    )
 
 
 def scorecard(
     learner: Learner,
-    features: np.ndarray,
+    features: Iterable[np.ndarray],
     truth: np.ndarray,
     picture: Callable[[int], tuple[np.ndarray, str]],
 ) -> Scorecard:
-    """`truth` has the class name of each row of `features`."""
-    found, names = answers(learner, features), learner.class_names
-    guesses = np.array(names)[found["scores"].argmax(1)]
-    return Scorecard(names, truth, guesses, found["probabilities"].max(1), found["known"], picture)
+    """`truth` has the class name of each row in the batches of `features`."""
+    batches = [
+        (found["scores"].argmax(1), found["probabilities"].max(1), found["known"])
+        for found in map(answering(learner), features)
+    ]
+    best, probabilities, known = map(np.concatenate, zip(*batches, strict=True))
+    names = learner.class_names
+    return Scorecard(names, truth, np.array(names)[best], probabilities, known, picture)
 
 
 def score_test_split(learner: Learner, data: ImageSet) -> Scorecard:
     test, size = data.test, learner.inference_batch_size
     refuse_lookalikes(learner.class_names, data.class_names)
     starts = range(0, len(test.labels), size)
-    features = np.concatenate(
-        [learner._features_on_batch(test.images[n : n + size]) for n in starts]
-    )
+    features = (learner._features_on_batch(test.images[n : n + size]) for n in starts)
     truth = np.array(data.class_names)[test.labels]
     return scorecard(learner, features, truth, lambda row: (test.images[row], test.origins[row]))

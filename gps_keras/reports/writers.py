@@ -39,7 +39,7 @@ def as_markdown(page: Page, figure_folder: str) -> tuple[str, dict[str, bytes]]:
     for section in page.sections:
         parts.append(f"## {_for_markdown(section.title)}")
         parts += [
-            _for_markdown(b) if isinstance(b, str) else _markdown_table(b) for b in section.blocks
+            _for_markdown(b) if isinstance(b, str) else markdown_table(b) for b in section.blocks
         ]
         for figure in section.figures:
             stem = f"{figure_folder}/{slug(section.title.partition(':')[0])}-{slug(figure.name)}"
@@ -51,7 +51,7 @@ def as_markdown(page: Page, figure_folder: str) -> tuple[str, dict[str, bytes]]:
     return "\n\n".join(parts) + "\n", files
 
 
-def _markdown_table(table: Table) -> str:
+def markdown_table(table: Table) -> str:
     def line(cells: Iterable[str]) -> str:
         return f"| {' | '.join(map(_for_markdown, cells))} |"
 

@@ -94,7 +94,7 @@ class RunConfig:
     learning_rate: float | None = _setting(
         float,
         None,
-        "Default: the method's own, 0.1 for most; a tenth of it for a pretrained --encoder.",
+        "Of the optimiser. Default: 0.1, or 0.002 for gps_plus; a tenth on a pretrained --encoder.",
     )
     image_size: int | None = _setting(
         int,
@@ -125,7 +125,7 @@ class RunConfig:
     label_column: str | None = _setting(
         str,
         None,
-        "The column of a CSV or TSV file that has the classes. Default: found by its heading.",
+        "The heading or number of a table's column of classes. Default: found by its heading.",
         decides_result=False,
     )
     holdout: float = _setting(
@@ -134,13 +134,19 @@ class RunConfig:
         "For tuning: hold this share of each class's training images out, and test on them.",
     )
     skip_unreadable: bool = _setting(
-        bool, False, "Leave out image files that cannot be read.", decides_result=False
+        bool,
+        False,
+        "Leave out image files that cannot be read. Default: list them and stop.",
+        decides_result=False,
     )
     seed: int = _setting(
         int, 0, "Decides class order, stream order, weights and every draw. Default: 0.", minimum=0
     )
     xla: str = _setting(
-        str, "auto", "auto, on or off. Default: auto, which is on for a GPU.", decides_result=False
+        str,
+        "auto",
+        "auto, on or off. Default: auto, which is on for a GPU or a frozen transformer.",
+        decides_result=False,
     )
     precision: str | None = _setting(
         str, None, f"Of the encoder in training: {', '.join(PRECISIONS)}. Default: float32."

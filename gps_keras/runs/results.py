@@ -62,8 +62,8 @@ def final_scorecard(plan: Plan, learner: Learner, evaluation: NCMCallback) -> Sc
     """From the features of the last test, where this process made it."""
     learner.update_readout()
     evaluation.set_model(learner)
-    measured = zip(*map(evaluation._test_features, range(len(plan.tasks))), strict=True)
-    features, labels = map(np.concatenate, measured)
+    features = (rows for n in range(len(plan.tasks)) for rows, _ in evaluation._test_features(n))
+    labels = np.concatenate([task.test.labels for task in plan.tasks])
     test, rows = plan.tasks[0].test, np.concatenate([task.test.rows for task in plan.tasks])
 
     def picture(n: int) -> tuple[np.ndarray, str]:

@@ -14,9 +14,13 @@ ROOT = Path(__file__).parents[2]
 def test_the_python_examples_run_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.make_archive("photos", "zip", write_classes(tmp_path / "photos", {"cat": 0, "dog": 1}))
-    # The other pages use what python.md makes. new_method.md has a test of its own.
+    # The other pages use what python.md makes. Two pages have tests of their own.
     first = [ROOT / "README.md", ROOT / "docs/python.md"]
-    others = set(ROOT.glob("docs/*.md")) - {*first, ROOT / "docs/new_method.md"}
+    others = set(ROOT.glob("docs/*.md")) - {
+        *first,
+        ROOT / "docs/new_method.md",
+        ROOT / "docs/tutorial.md",
+    }
     names = {}
     for page in first + sorted(others):
         text = page.read_text(encoding="utf-8")

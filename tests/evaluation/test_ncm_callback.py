@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import gps_keras
 from gps_keras import NCMCallback
 from gps_keras.evaluation.metrics import average_end_accuracy, forgetting
 from tests.helpers import compiled, noise, small_gps, stream
@@ -49,3 +50,15 @@ def test_the_matrix_is_ncm_on_upsampled_memory_and_reaches_the_loggers(tmp_path)
     assert float(second["average_end_accuracy"]) == pytest.approx(np.mean(expected))
     tags = EventAccumulator(str(tmp_path / "train")).Reload().Tags()["tensors"]
     assert {"epoch_average_end_accuracy", "epoch_forgetting", "epoch_accuracy_task_1"} <= set(tags)
+
+
+def test_features_that_spill_into_a_file_give_the_same_accuracy(monkeypatch):
+    monkeypatch.setattr("gps_keras.evaluation.ncm_callback._MOST_BYTES_IN_MEMORY", 20_000)
+    learner = gps_keras.SLDA(keras.layers.Flatten(), (8, 8, 3), max_classes=3)
+    images, labels = noise(200, 8, 8, 3), np.arange(200) % 3
+    ncm = gps_keras.NCMCallback([(images, labels)] * 2)
+    for rows in (slice(30), slice(30, 60)):
+        learner.fit(images[rows], labels[rows], callbacks=[ncm], verbose=0)
+    expected = np.mean(learner.predict_on_batch(images).argmax(1) == labels)
+    assert 0.4 < expected < 0.8
+    assert ncm.accuracy_matrix[1] == [expected] * 2

@@ -9,7 +9,15 @@ import tensorflow as tf
 
 import gps_keras
 from gps_keras import InputError, NCMCallback, baselines
-from tests.helpers import SHAPE, compiled, patterned, small_encoder, small_gps, stream
+from tests.helpers import (
+    SHAPE,
+    compiled,
+    patterned,
+    small_encoder,
+    small_gps,
+    small_gps_plus,
+    stream,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing was learnt")
 QUIET = {"verbose": 0, "batch_size": 4, "shuffle": False}
@@ -315,3 +323,36 @@ def test_what_goes_wrong_unseen_gets_a_warning():
         learner = fitted(gps(), callbacks=[NCMCallback([(IMAGES, LABELS)] * 2)])
     with pytest.warns(UserWarning, match="NCMCallback"):
         fitted(learner, callbacks=[NCMCallback([(IMAGES, LABELS)] * 2)])
+
+
+def test_where_reading_the_loss_would_wait_it_is_renewed_less_often(monkeypatch):
+    histories, batches = [], []
+    for interval in (1, 3):
+        monkeypatch.setattr(
+            "gps_keras.learners.stream_model.steps_between_reads", lambda n=interval: n
+        )
+        note = keras.callbacks.LambdaCallback(
+            on_train_batch_end=lambda _, logs: batches.append(logs["loss"])
+        )
+        learner = compiled(small_gps_plus())
+        histories.append(learner.fit(stream([0, 1] * 10), callbacks=[note], verbose=0).history)
+    assert len(set(batches[:5])) == 5
+    assert batches[5:] == [batches[0]] * 3 + [batches[3]] * 2
+    assert histories[0] == histories[1] == {"loss": [batches[4]]}
+
+
+def test_the_encoder_never_gets_one_image_alone(tmp_path):
+    """oneDNN would take its reference convolution."""
+
+    def refuse_one(images):
+        with tf.control_dependencies([tf.debugging.assert_greater(tf.shape(images)[0], 1)]):
+            return tf.identity(images)
+
+    check = keras.layers.Lambda(refuse_one, output_shape=SHAPE)
+    encoder = keras.Sequential([check, small_encoder()])
+    learner = compiled(gps_keras.SCR(encoder, memory=gps_keras.ReservoirBuffer(1, SHAPE, 1)))
+    learner.fit(stream([0, 1] * 4), verbose=0)
+    learner.export(tmp_path / "served")
+    serve = tf.saved_model.load(tmp_path / "served").signatures["serving_default"]
+    one = patterned([0])
+    np.testing.assert_allclose(serve(images=one)["scores"], learner.predict_on_batch(one), 1e-5)

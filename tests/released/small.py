@@ -1,5 +1,7 @@
 """What the writer of a stored sample and its tests must do alike."""
 
+import dataclasses
+
 import h5py
 
 from gps_keras.runs.config import RunConfig
@@ -19,6 +21,13 @@ def swap_the_resnet(patch):
 def settings(method, output_dir):
     return RunConfig(
         "photos.zip", method=method, buffer=6, batch_size=4, tasks=2, output_dir=output_dir
+    )
+
+
+def frozen_settings(output_dir):
+    small = "filters=2,calibration_size=8"
+    return dataclasses.replace(
+        settings("slda_plus", output_dir), buffer=None, encoder="patches", method_args=small
     )
 
 

@@ -16,7 +16,7 @@ from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
 from gps_keras.utils.text import digest
 from tests.helpers import patterned, write_classes
-from tests.released.small import settings, swap_the_resnet, weights_layout
+from tests.released.small import frozen_settings, settings, swap_the_resnet, weights_layout
 
 SAMPLES = sorted(Path(__file__).parent.glob("format*"))
 METHODS = [
@@ -72,6 +72,21 @@ def test_the_checkpoint_resumes(sample, monkeypatch, capsys):
     run(settings("gps", "unfinished"))
     assert "Resuming at task 2, step 4" in capsys.readouterr().out
     assert load_learner(Path("unfinished/model.keras")).memory.seen.numpy() == 48
+
+
+@pytest.mark.parametrize("sample", SAMPLES[1:], indirect=True, ids=lambda path: path.name)
+def test_a_frozen_run_resumes_to_the_stored_model_and_continues(sample, capsys):
+    run(frozen_settings("frozen_unfinished"))
+    assert "Resuming at task 2, step 4" in capsys.readouterr().out
+    stored, resumed = (
+        load_learner(Path(name, "model.keras")).predict_on_batch(sample["images"])
+        for name in ("frozen", "frozen_unfinished")
+    )
+    np.testing.assert_allclose(resumed, stored, atol=0.01 * np.abs(stored).max())
+    write_classes(Path("new"), {"e": 5})
+    later = RunConfig("new", continue_from="frozen", test_dataset="photos.zip", output_dir="later")
+    results = run(later)
+    assert results["average_end_accuracy"] == results["earlier_classes"]["after"] == 1
 
 
 @pytest.mark.parametrize("entry", METHODS)

@@ -26,7 +26,7 @@ from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
 from gps_keras.utils.errors import RunError
 from tests.helpers import patterned, write_classes
-from tests.released.small import settings, swap_the_resnet, weights_layout
+from tests.released.small import frozen_settings, settings, swap_the_resnet, weights_layout
 from tests.runs.watching import at_step
 
 
@@ -52,13 +52,16 @@ def write_runs():
     images = patterned([0, 1, 2, 3] * 3, seed=9)
     scores = load_learner(Path("run", folder.MODEL)).predict_on_batch(images)
     np.savez_compressed("expected.npz", images=images, scores=scores)
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(RunError):
-        at_step(patch, 8, lambda _: signal.raise_signal(signal.SIGTERM))
-        run(settings("gps", "unfinished"))
+    run(frozen_settings("frozen"))
+    shutil.rmtree(Path("frozen", folder.SAVED_MODEL))  # It is laid out as the other's.
+    for config in (settings("gps", "unfinished"), frozen_settings("frozen_unfinished")):
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(RunError):
+            at_step(patch, 8, lambda _: signal.raise_signal(signal.SIGTERM))
+            run(config)
 
 
 def remove_local_traces(scratch):
-    for name in ("run", "unfinished"):
+    for name in ("run", "unfinished", "frozen", "frozen_unfinished"):
         shutil.rmtree(Path(name, folder.TENSORBOARD))
         Path(name, ".lock").unlink(missing_ok=True)
     for file in Path().glob("*/*"):

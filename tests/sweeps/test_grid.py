@@ -154,10 +154,14 @@ def test_the_reproduction(runs_of):
         ("cifar100", "scr", 100): 1,
         ("cifar100", "er", 100): 1,
         ("cifar100", "finetune", None): 1,
-        ("cifar100", "gps_plus", 100): 3,
+        ("cifar100", "gps_plus", 100): 4,
         ("cifar100", "gps_plus", 200): 1,
         ("cifar100", "gps_plus", 500): 1,
         ("tiny_imagenet", "gps_plus", 200): 1,
+        ("cifar100", "slda_plus", None): 3,
+        **{("cifar100", method, None): 1 for method in ("lwf", "ewc")},
+        **{("cifar100", method, 100): 1 for method in ("agem", "mir", "aser", "dvc", "pcr")},
+        **{("mini_imagenet", method, 100): 1 for method in ("er", "er+gps", "gps_plus")},
     }
 
 

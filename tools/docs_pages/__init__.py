@@ -1,0 +1,1 @@
+"""The pages that tools/write_docs.py makes."""
