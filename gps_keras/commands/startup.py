@@ -21,12 +21,16 @@ _UNWANTED_BY_KERAS = ("matplotlib", "pandas", "scipy.signal", "sklearn")
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
-def start_tensorflow(with_keras: bool = True) -> None:
-    """Imports TensorFlow and Keras. A variable that the user has set keeps its value."""
+def start_tensorflow(to_train: bool = False, with_keras: bool = True) -> None:
+    """Imports TensorFlow and Keras. A variable that the user has set keeps its value.
+
+    `to_train` lays the threads out for a network's training step, which would halve XLA's speed.
+    """
     if "keras" in sys.modules:
         return
     wants_logs = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0"
-    for name, value in {**_ENVIRONMENT, **thread_layout(available_cores())}.items():
+    threads = thread_layout(available_cores()) if to_train else {}
+    for name, value in (_ENVIRONMENT | threads).items():
         os.environ.setdefault(name, value)
     os.environ["KERAS_BACKEND"] = "tensorflow"
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -25,7 +25,8 @@ from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count, require_number
 from gps_keras.utils.tensors import Batch, add_state, size_in_bytes
 
-_CHUNK, _SMALL_IMAGE_CHUNK = 8, 32
+# A CPU is fastest on few images at a time, which stay in its cache.
+_CHUNK, _SMALL_IMAGE_CHUNK, _GPU_CHUNK = 4, 16, 32
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -114,7 +115,7 @@ class SLDA(Learner):
 
     @property
     def inference_batch_size(self) -> int:
-        return 2 * _SMALL_IMAGE_CHUNK
+        return 2 * _GPU_CHUNK
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         if self._feed.stores:
@@ -195,15 +196,17 @@ class SLDA(Learner):
             return super()._view_features(inputs, portable=True)
         shape, count = self.memory.codec.input_shape, tf.shape(inputs)[0]
         size = _CHUNK if shape[0] > 64 else _SMALL_IMAGE_CHUNK
-        padded = tf.pad(inputs, [[0, -count % size], [0, 0], [0, 0], [0, 0]])
-        chunks = tf.map_fn(
-            self._chunk_function(self.padded, size),
-            tf.reshape(padded, [-1, size, *shape]),
+        size = _GPU_CHUNK if tf.config.get_visible_devices("GPU") else size
+        padded = tf.pad(inputs, [[0, -count % (2 * size)], [0, 0], [0, 0], [0, 0]])
+        features = self._chunk_function(self.padded, size)
+        # A loop's turns run one by one, but the two chunks of a turn run side by side.
+        pairs = tf.map_fn(
+            lambda pair: tf.concat([features(chunk) for chunk in tf.unstack(pair)], 1),
+            tf.reshape(padded, [-1, 2, size, *shape]),
             fn_output_signature=tf.float32,
-            parallel_iterations=2,
         )
         return [
-            tf.reshape(view, [-1, view.shape[-1]])[:count] for view in tf.unstack(chunks, axis=1)
+            tf.reshape(view, [-1, view.shape[-1]])[:count] for view in tf.unstack(pairs, axis=1)
         ]
 
     def _trace_chunk(self, xla: bool, size: int) -> Callable:

@@ -11,6 +11,7 @@ from typing import Any
 from gps_keras.data.catalog import may_need_tensorflow
 from gps_keras.runs import console, folder
 from gps_keras.runs.config import RunConfig
+from gps_keras.runs.methods import built_in_methods
 from gps_keras.runs.plan import make_plan
 from gps_keras.utils.atomic import write_text
 from gps_keras.utils.errors import RunError
@@ -18,16 +19,16 @@ from gps_keras.utils.errors import RunError
 
 def run(
     config: RunConfig,
-    before_tensorflow: Callable[[], None] = lambda: None,
+    before_tensorflow: Callable[[bool], None] = lambda to_train: None,
     write_report: Callable[..., None] = lambda plan, learner, results, scorecard: None,
 ) -> dict[str, Any]:
     """Starts, resumes or only shows the run, and returns the content of results.json."""
     if config.plugin or may_need_tensorflow(config.dataset):
-        before_tensorflow()
+        before_tensorflow(_trains_without_xla(config))
     plan = make_plan(config)
     folder.check(plan.folder, plan.identity)
     if not (plan.folder / folder.RESULTS).exists():
-        before_tensorflow()
+        before_tensorflow(_trains_without_xla(plan.config))
         from gps_keras.runs.building import build_learner
         from gps_keras.runs.training import train
 
@@ -40,7 +41,7 @@ def run(
         else:
             console.say("This run has already finished.")
             if config.quantize or (config.litert and not (plan.folder / folder.LITERT).exists()):
-                before_tensorflow()
+                before_tensorflow(False)
                 from gps_keras.runs.loading import load_learner
                 from gps_keras.runs.results import write_litert
 
@@ -49,6 +50,11 @@ def run(
         results = folder.read_results(plan.folder)
     console.show_results(results, plan.folder)
     return results
+
+
+def _trains_without_xla(config: RunConfig) -> bool:
+    frozen = [name for name, method in built_in_methods().items() if method.frozen]
+    return config.xla != "on" and config.method not in frozen
 
 
 @contextlib.contextmanager

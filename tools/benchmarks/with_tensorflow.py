@@ -9,5 +9,5 @@ sys.argv[:2] = ["gps-keras"]
 
 from gps_keras.commands.startup import start_tensorflow  # noqa: E402
 
-start_tensorflow()
+start_tensorflow(to_train="frozen" not in module)
 runpy.run_module(module, run_name="__main__")
