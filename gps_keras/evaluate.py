@@ -3,7 +3,7 @@
 Usage: python -m gps_keras.evaluate --model=RUN_DIR [flags] PATH
 
 PATH is anything that main's --dataset takes. Its test split is used if it has one, and otherwise
-every image. Of the run's own data set, only the images that it held out are used.
+every image. Of a set that the model learnt from, only the held-out images are used.
 """
 
 import dataclasses

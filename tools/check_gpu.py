@@ -19,7 +19,7 @@ from gps_keras.learners.registry import METHODS, Recipe
 _METHODS = flags.DEFINE_list("methods", ["gps", "gps_plus"], "Any that train a network.")
 _SIDE = flags.DEFINE_integer("image_size", 32, "The images' side.", lower_bound=8)
 _DEVICE = flags.DEFINE_string("device", "GPU:0", "CPU:0 checks XLA without a GPU.")
-_STEPS = flags.DEFINE_integer("steps", 20, "How many to time.", lower_bound=1)
+_STEPS = flags.DEFINE_integer("timed_steps", 20, "How many to time.", lower_bound=1)
 
 _BUDGET, _CLASSES, _BATCH = 100, 10, 10
 # Of the loss, and of the length of the weights' change. A ReLU near 0 may fall on either side.

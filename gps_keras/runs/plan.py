@@ -1,5 +1,6 @@
 """From settings to a plan: the data read, every default filled in, the tasks laid out."""
 
+import contextlib
 import dataclasses
 import importlib.util
 import math
@@ -46,6 +47,7 @@ class Plan:
         classes: Every name by its label, those of an earlier run first.
         identity: What decides the result. A folder resumes only under an equal one.
         notes: What the user should know about the data and the settings, a line each.
+        learnt_sets: The number of images by fingerprint, of this data and of earlier runs'.
     """
 
     config: RunConfig
@@ -63,6 +65,7 @@ class Plan:
     identity: dict[str, Any]
     notes: list[str]
     earlier_test: ImageSet | None
+    learnt_sets: dict[str, int]
 
     def steps(self, task: Task) -> int:
         # The images left over get no step of their own: one on so few can undo much of the task.
@@ -72,11 +75,14 @@ class Plan:
 def make_plan(config: RunConfig) -> Plan:
     config = with_absolute_paths(config)
     config = dataclasses.replace(config, data_dir=config.data_dir or str(default_data_dir()))
-    earlier_model, known = None, []
+    earlier_model, known, learnt_sets = None, [], {}
     if config.continue_from:
         earlier = read_results(Path(config.continue_from))
         earlier_model, known = find_model(Path(config.continue_from)), earlier["classes"]
-        config = _inherit(config, read_settings(earlier))
+        config, learnt_sets = (
+            _inherit(config, read_settings(earlier)),
+            earlier.get("learnt_sets", {}),
+        )
     method_name = config.method or methods.DEFAULT_METHOD
     method = methods.find_method(method_name, config.plugin)
     config, unused = _with_method_defaults(_with_encoder(config, method), method)
@@ -151,6 +157,8 @@ def make_plan(config: RunConfig) -> Plan:
         identity=identity,
         notes=notes,
         earlier_test=earlier_test,
+        learnt_sets=learnt_sets
+        | {data.fingerprint: len(data.train.labels) + len(data.test.labels)},
     )
 
 
@@ -182,14 +190,30 @@ def load_data(config: RunConfig, min_classes: int = 2, test_only: bool = False) 
 
 
 def load_test_data(config: RunConfig, run: Path) -> ImageSet:
-    """Images to score a run on. Of its own data set, those are the ones that it did not learn."""
-    config = with_absolute_paths(config)
-    own = read_settings(read_results(run)) if (run / RESULTS).is_file() else {}
-    if own.get("dataset") != config.dataset:
-        return load_data(config, min_classes=1, test_only=True)
-    names = ("data_dir", "class_list", "class_folders", "label_column", "skip_unreadable")
-    as_read: dict[str, Any] = {name: getattr(config, name) or own.get(name) for name in names}
-    return load_data(dataclasses.replace(config, **as_read), min_classes=1)
+    """Images to score a run on. Of a set that it learnt from, those are the ones held out."""
+    config, ancestry = with_absolute_paths(config), _ancestry(run)
+    for own in map(read_settings, ancestry):
+        if own.get("dataset") == config.dataset:
+            names = ("data_dir", "class_list", "class_folders", "label_column", "skip_unreadable")
+            as_read: dict[str, Any] = {n: getattr(config, n) or own.get(n) for n in names}
+            return load_data(dataclasses.replace(config, **as_read), min_classes=1)
+    data = load_data(config, min_classes=1, test_only=True)
+    # The set may have moved, or the run that learnt it may be gone.
+    learnt = ancestry[0].get("learnt_sets", {}) if ancestry else {}
+    if len(data.test.labels) in learnt.values():
+        with contextlib.suppress(InputError):
+            if (split := load_data(config, min_classes=1)).fingerprint in learnt:
+                return split
+    return data
+
+
+def _ancestry(run: Path) -> list[dict[str, Any]]:
+    """The results of a run, and of those that it continues, as far as they still exist."""
+    found: dict[Path, dict[str, Any]] = {}
+    while run not in found and (run / RESULTS).is_file():
+        found[run] = read_results(run)
+        run = Path(found[run]["config"].get("continue_from") or run)
+    return list(found.values())
 
 
 def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:

@@ -36,6 +36,7 @@ def results_of(
             "fingerprint": plan.identity["dataset"],
             "complete": plan.complete,
         },
+        "learnt_sets": plan.learnt_sets,
         "classes": plan.classes,
         "task_classes": [task.classes for task in plan.tasks],
         "accuracy_matrix": progress.accuracy_matrix,

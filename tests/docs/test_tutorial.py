@@ -32,7 +32,7 @@ def test_its_commands_go_from_photos_to_a_shipped_model(tmp_path):
     ]
     assert re.search(r"glass1.jpg +1 +glass", printed[3])
     assert printed[-2].startswith("plastic ")
-    assert re.search(r"model_int8.tflite has [\d,]+ bytes, and agrees", printed[-1])
+    assert re.search(r"model_float16.tflite has [\d,]+ bytes, and agrees", printed[-1])
     results = json.loads((tmp_path / "runs/second/results.json").read_text())
     assert sorted(results["classes"]) == CLASSES
     assert results["earlier_classes"]["after"] >= 0.75

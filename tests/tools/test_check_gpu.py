@@ -19,6 +19,6 @@ def test_it_passes_a_sound_step_and_fails_one_that_loses_rows_under_xla(
     if faulty:
         masked = "gps_keras.utils.tensors.Batch.real_rows"
         monkeypatch.setattr(masked, lambda batch: batch.labels >= (batch.mask is not None))
-    with flagsaver.flagsaver(device="CPU:0", image_size=8, steps=2, methods=["gps_plus"]):
+    with flagsaver.flagsaver(device="CPU:0", image_size=8, timed_steps=2, methods=["gps_plus"]):
         assert tool.main([]) == faulty
     assert ("gps_plus DIFFERS" if faulty else "gps_plus agrees") in capsys.readouterr().out

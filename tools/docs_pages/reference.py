@@ -35,7 +35,8 @@ def _commands() -> Iterator[str]:
     for command in COMMANDS:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             importlib.import_module(f"gps_keras.{command}").main([command, "--help"])
-        usage, *entries = printed.getvalue().split("\n  --")
+        # absl puts an enum's choices first, in bars that would split a table's cell.
+        usage, *entries = re.sub(r"<\S+>: ", "", printed.getvalue()).split("\n  --")
         flags = {name: " ".join(words) for name, *words in map(str.split, entries)}
         rows = [f"| `--{n}` | {text} |" for n, text in flags.items() if of_main.get(n) != text]
         shared = [f"`--{name}`" for name, text in flags.items() if of_main.get(name) == text]
