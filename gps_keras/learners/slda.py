@@ -172,10 +172,9 @@ class SLDA(Learner):
         variances = covariance.diagonal().copy()
         scales = self._feature_scales(variances, means)
         scarcity = min(1, len(variances) / self.statistics.counts.numpy().sum()) ** 2
+        shrinkage = self.shrinkage + self.few_image_shrinkage * scarcity
         # The floor serves where each class has one image, and so no variance.
-        ridge = max(self.shrinkage + self.few_image_shrinkage * scarcity, 1e-5) * np.mean(
-            variances * scales**2
-        )
+        ridge = max(shrinkage, 1e-5) * np.mean(variances * scales**2)
         ridge = max(ridge, 1e-6 * np.mean(means.var(0) * scales**2), 1e-12)
         np.fill_diagonal(covariance, variances + ridge / scales**2)
         factor = scipy.linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)

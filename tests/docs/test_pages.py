@@ -23,7 +23,8 @@ def test_the_generated_pages_are_up_to_date(monkeypatch):
 
 @each_page
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+    prose = re.sub(r"```.*?```", "", PAGES[page], flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         file = (page.parent / target).resolve() if target else page
         assert file.exists(), target
         headings = re.findall(r"^#+ (.*)", PAGES.get(file, ""), re.M)

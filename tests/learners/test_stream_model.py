@@ -351,7 +351,7 @@ def test_the_encoder_never_gets_one_image_alone(tmp_path):
     check = keras.layers.Lambda(refuse_one, output_shape=SHAPE)
     encoder = keras.Sequential([check, small_encoder()])
     learner = compiled(gps_keras.SCR(encoder, memory=gps_keras.ReservoirBuffer(1, SHAPE, 1)))
-    learner.fit(stream([0, 1] * 4), verbose=0)
+    learner.fit(stream([0] * 8), verbose=0)
     learner.export(tmp_path / "served")
     serve = tf.saved_model.load(tmp_path / "served").signatures["serving_default"]
     one = patterned([0])
