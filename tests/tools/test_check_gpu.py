@@ -16,6 +16,7 @@ def test_it_passes_a_sound_step_and_fails_one_that_loses_rows_under_xla(
     tool = importlib.import_module("check_gpu")
     tool.flags.FLAGS.mark_as_parsed()
     use_small_encoders(monkeypatch)
+    monkeypatch.setattr(tool, "_CLASSES", 4)
     if faulty:
         masked = "gps_keras.utils.tensors.Batch.real_rows"
         monkeypatch.setattr(masked, lambda batch: batch.labels >= (batch.mask is not None))
