@@ -23,7 +23,7 @@ from gps_keras.networks.patches import PatchBank
 from gps_keras.networks.pretrained import load_backbone
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count, require_number
-from gps_keras.utils.tensors import Batch, add_state, size_in_bytes
+from gps_keras.utils.tensors import Batch, add_state, has_gpu, size_in_bytes
 
 # A CPU is fastest on few images at a time, which stay in its cache.
 _CHUNK, _SMALL_IMAGE_CHUNK, _GPU_CHUNK = 4, 16, 32
@@ -195,7 +195,7 @@ class SLDA(Learner):
             return super()._view_features(inputs, portable=True)
         shape, count = self.memory.codec.input_shape, tf.shape(inputs)[0]
         size = _CHUNK if shape[0] > 64 else _SMALL_IMAGE_CHUNK
-        size = _GPU_CHUNK if tf.config.get_visible_devices("GPU") else size
+        size = _GPU_CHUNK if has_gpu() else size
         padded = tf.pad(inputs, [[0, -count % (2 * size)], [0, 0], [0, 0], [0, 0]])
         features = self._chunk_function(self.padded, size)
         # A loop's turns run one by one, but the two chunks of a turn run side by side.

@@ -60,12 +60,6 @@ def best_rows(
     return trimmed(rows, tf.gather(eligible, rows), padded)
 
 
-def pick_one(eligible: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-    """The index of the eligible entry that a large random whole number falls on, or 0 if none."""
-    ranks = tf.cumsum(tf.cast(eligible, tf.int64))
-    return tf.argmax(tf.cast(ranks > noise % tf.maximum(ranks[-1], 1), tf.int32))
-
-
 def trimmed(rows: tf.Tensor, mask: tf.Tensor, padded: bool) -> tuple[tf.Tensor, tf.Tensor | None]:
     """With `padded`, `rows` and `mask`. Otherwise the real rows, which come first, and None."""
     return (rows, mask) if padded else (rows[: tf.math.count_nonzero(mask, dtype=tf.int32)], None)

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from gps_keras.networks.conv_norm import ConvNorm
 from gps_keras.networks.cpu.training import train_on_cpu
+from gps_keras.utils.tensors import has_gpu
 
 _WIDTHS = (20, 40, 80, 160)
 _BLOCKS_PER_STAGE = 2
@@ -70,11 +71,7 @@ class ResNetTrunk(keras.layers.Layer):
 
 def _suits_cpu_pass(images: tf.Tensor) -> bool:
     # On a GPU, cuDNN and XLA choose for themselves.
-    return (
-        images.dtype == tf.float32
-        and images.shape[1:].is_fully_defined()
-        and not tf.config.get_visible_devices("GPU")
-    )
+    return images.dtype == tf.float32 and images.shape[1:].is_fully_defined() and not has_gpu()
 
 
 def reduced_resnet18(

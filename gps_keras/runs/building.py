@@ -13,12 +13,12 @@ from gps_keras.learners.registry import Method
 from gps_keras.networks.encoder_names import PATCHES, is_pretrained
 from gps_keras.networks.patches import PatchBank
 from gps_keras.networks.pretrained import load_backbone
-from gps_keras.runs.environment import has_gpu
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.methods import find_method
 from gps_keras.runs.plan import Plan
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.hyperparameters import parse_method_args
+from gps_keras.utils.tensors import has_gpu
 
 
 def build_learner(plan: Plan) -> Learner:

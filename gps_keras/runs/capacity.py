@@ -9,8 +9,8 @@ import psutil
 from gps_keras.learners.learner import Learner
 from gps_keras.learners.scr import SCR
 from gps_keras.networks.encoder_names import FROM_SCRATCH
-from gps_keras.runs.environment import has_gpu
 from gps_keras.runs.plan import Plan
+from gps_keras.utils.tensors import has_gpu
 
 # Of the reduced ResNet-18 in training: gps takes 16 GB for 220 images of 224 px.
 _BYTES_PER_PIXEL = 1460

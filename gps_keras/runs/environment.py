@@ -14,11 +14,8 @@ import tensorflow as tf
 
 from gps_keras.utils import VERSION
 from gps_keras.utils.system import available_cores
+from gps_keras.utils.tensors import has_gpu
 from gps_keras.utils.text import counted
-
-
-def has_gpu() -> bool:
-    return bool(tf.config.get_visible_devices("GPU"))
 
 
 def describe_environment(learner: keras.Model) -> dict[str, Any]:

@@ -84,9 +84,13 @@ class Gradient(NamedTuple):
         return tf.add_n([tf.reduce_sum(ours * theirs) for ours, theirs in pairs])
 
 
+def has_gpu() -> bool:
+    return bool(tf.config.get_visible_devices("GPU"))
+
+
 def steps_between_reads() -> int:
     """How often to look at the loss. Reading it makes the host wait for a GPU."""
-    return 50 if tf.config.get_visible_devices("GPU") else 1
+    return 50 if has_gpu() else 1
 
 
 def require_tensorflow_backend(what: object) -> None:

@@ -12,9 +12,9 @@ import tensorflow as tf
 from benchmarks.pacing import REPLAY_BATCH, STREAM_BATCH, answer
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.resnet import reduced_resnet18
-from gps_keras.runs.environment import has_gpu
 from gps_keras.sampling.transform import gps_transform
 from gps_keras.utils.draws import Draws
+from gps_keras.utils.tensors import has_gpu
 
 
 def timings(action: Callable[[], object], repeats: int) -> list[float]:

@@ -9,7 +9,8 @@ import numpy as np
 from benchmarks.pacing import CLASSES, STREAM_BATCH, Pacer
 from gps_keras.data.stream import batches
 from gps_keras.learners.registry import METHODS, Recipe
-from gps_keras.runs.environment import has_gpu, peak_memory
+from gps_keras.runs.environment import peak_memory
+from gps_keras.utils.tensors import has_gpu
 
 # Enough for a full batch of mosaics at every step, whatever the classes leave over.
 _BUDGET = 200

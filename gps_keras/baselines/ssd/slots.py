@@ -2,7 +2,7 @@
 
 import tensorflow as tf
 
-from gps_keras.memory.retrieval import EMPTY, pick_one
+from gps_keras.memory.retrieval import EMPTY
 from gps_keras.utils.draws import Draws
 
 
@@ -35,7 +35,7 @@ def assign_slots(
         drawn = tf.gather(noise, row) % (arrival + 1)
         kept = (drawn < size) & tf.gather(free, tf.minimum(drawn, size - 1))
         slot = tf.where(
-            start, pick_one(takeable, tf.gather(noise, row)), tf.where(kept, drawn, size)
+            start, _pick_one(takeable, tf.gather(noise, row)), tf.where(kept, drawn, size)
         )
         slot = tf.where(arrival < size, arrival, slot)
         this_row = tf.range(rows) == row
@@ -48,3 +48,9 @@ def assign_slots(
 
     initial = (0, owners, tf.zeros_like(labels), tf.zeros_like(labels, tf.bool))
     return tf.while_loop(lambda row, *_: row < rows, place, initial)[2:]
+
+
+def _pick_one(eligible: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    """The index of the eligible entry that a large random whole number falls on, or 0 if none."""
+    ranks = tf.cumsum(tf.cast(eligible, tf.int64))
+    return tf.argmax(tf.cast(ranks > noise % tf.maximum(ranks[-1], 1), tf.int32))
