@@ -3,7 +3,7 @@
 Usage: python -m gps_keras.evaluate --model=RUN_DIR [flags] PATH
 
 PATH is anything that main's --dataset takes. Its test split is used if it has one, and otherwise
-every image. Of a set that the model learnt from, only the held-out images are used.
+every image. Images that the model was trained on are left out.
 """
 
 import dataclasses
@@ -44,9 +44,9 @@ def main(argv: Sequence[str]) -> int:
         page = values.report and expanded(values.report)
         if page and (page.suffix != ".html" or not page.absolute().parent.is_dir()):
             raise InputError(f"--report={page} must be an .html file in a folder that exists.")
+        from gps_keras.runs.datasets import load_test_data
         from gps_keras.runs.folder import find_model
         from gps_keras.runs.methods import load_plugin
-        from gps_keras.runs.plan import load_test_data
 
         model_file = find_model(expanded(values.model))
         start_tensorflow()
@@ -59,10 +59,10 @@ def main(argv: Sequence[str]) -> int:
         settings = {name: getattr(values, name) for name in _AS_IN_MAIN}
         encoder = "pretrained" if learner.enlarges_bicubically else None
         config = RunConfig(paths[0], image_size=image_side(learner), encoder=encoder, **settings)
-        data = load_test_data(config, model_file.parent)
-        for note in filter(None, (data.splits, *data.notes)):
+        data, rows, notes = load_test_data(config, model_file.parent)
+        for note in filter(None, (data.splits, *data.notes, *notes)):
             print(printable(f"Note: {note}"), file=sys.stderr)
-        card = score_test_split(learner, data)
+        [card] = score_test_split([learner], data, rows)
         sys.stdout.write(figures_as(values.format, card.figures()))
         if page:
             from gps_keras.reports.pages.mistakes import write_evaluation_page

@@ -1,6 +1,6 @@
 """Asking a live learner about images."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -45,26 +45,38 @@ def labeller_of(learner: Learner, confidence: bool) -> Labeller:
     )
 
 
-def scorecard(
-    learner: Learner,
+def scorecards(
+    learners: Sequence[Learner],
     features: Iterable[np.ndarray],
     truth: np.ndarray,
     picture: Callable[[int], tuple[np.ndarray, str]],
-) -> Scorecard:
+) -> list[Scorecard]:
     """`truth` has the class name of each row in the batches of `features`."""
-    batches = [
-        (found["scores"].argmax(1), found["probabilities"].max(1), found["known"])
-        for found in map(answering(learner), features)
-    ]
-    best, probabilities, known = map(np.concatenate, zip(*batches, strict=True))
-    names = learner.class_names
-    return Scorecard(names, truth, np.array(names)[best], probabilities, known, picture)
+    answers = [answering(learner) for learner in learners]
+    batches = [[_verdicts(answer(rows)) for answer in answers] for rows in features]
+    cards = []
+    for learner, own in zip(learners, zip(*batches, strict=True), strict=True):
+        best, probabilities, known = map(np.concatenate, zip(*own, strict=True))
+        names = learner.class_names
+        cards.append(Scorecard(names, truth, np.array(names)[best], probabilities, known, picture))
+    return cards
 
 
-def score_test_split(learner: Learner, data: ImageSet) -> Scorecard:
-    test, size = data.test, learner.inference_batch_size
-    refuse_lookalikes(learner.class_names, data.class_names)
-    starts = range(0, len(test.labels), size)
-    features = (learner._features_on_batch(test.images[n : n + size]) for n in starts)
-    truth = np.array(data.class_names)[test.labels]
-    return scorecard(learner, features, truth, lambda row: (test.images[row], test.origins[row]))
+def score_test_split(
+    learners: Sequence[Learner], data: ImageSet, rows: np.ndarray
+) -> list[Scorecard]:
+    """The learners must have equal encoders, since only the first one's runs."""
+    first, test = learners[0], data.test
+    size = first.inference_batch_size
+    refuse_lookalikes(first.class_names, data.class_names)
+    batches = (test.images[rows[n : n + size]] for n in range(0, len(rows), size))
+    return scorecards(
+        learners,
+        map(first._features_on_batch, batches),
+        np.array(data.class_names)[test.labels[rows]],
+        lambda n: (test.images[rows[n]], test.origins[rows[n]]),
+    )
+
+
+def _verdicts(found: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+    return found["scores"].argmax(1), found["probabilities"].max(1), found["known"]

@@ -1,18 +1,14 @@
 """From settings to a plan: the data read, every default filled in, the tasks laid out."""
 
-import contextlib
 import dataclasses
 import importlib.util
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from gps_keras.data import default_data_dir, load_dataset
-from gps_keras.data.catalog import resolved
-from gps_keras.data.source import ImageSet
+from gps_keras.data import default_data_dir
 from gps_keras.learners.registry import Method, Recipe
 from gps_keras.networks.encoder_names import (
     DEFAULT_FROZEN,
@@ -24,10 +20,17 @@ from gps_keras.networks.encoder_names import (
 )
 from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
-from gps_keras.runs.folder import RESULTS, file_hash, find_model, read_results, read_settings
+from gps_keras.runs.datasets import (
+    Unseen,
+    load_data,
+    load_test_data,
+    overlap_notes,
+    with_absolute_paths,
+)
+from gps_keras.runs.folder import file_hash, find_model, read_results, read_settings
 from gps_keras.runs.tasks import Task, make_tasks, read_class_order
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.system import absolute, expanded
+from gps_keras.utils.system import expanded
 from gps_keras.utils.text import digest, refuse_lookalikes, some
 
 _CHOICES = ("method_args", "encoder", "encoder_scaling", "flip")
@@ -47,7 +50,6 @@ class Plan:
         classes: Every name by its label, those of an earlier run first.
         identity: What decides the result. A folder resumes only under an equal one.
         notes: What the user should know about the data and the settings, a line each.
-        learnt_sets: The number of images by fingerprint, of this data and of earlier runs'.
     """
 
     config: RunConfig
@@ -64,8 +66,7 @@ class Plan:
     tasks: list[Task]
     identity: dict[str, Any]
     notes: list[str]
-    earlier_test: ImageSet | None
-    learnt_sets: dict[str, int]
+    earlier_test: Unseen | None
 
     def steps(self, task: Task) -> int:
         # The images left over get no step of their own: one on so few can undo much of the task.
@@ -75,14 +76,11 @@ class Plan:
 def make_plan(config: RunConfig) -> Plan:
     config = with_absolute_paths(config)
     config = dataclasses.replace(config, data_dir=config.data_dir or str(default_data_dir()))
-    earlier_model, known, learnt_sets = None, [], {}
+    earlier_model, known = None, []
     if config.continue_from:
         earlier = read_results(Path(config.continue_from))
         earlier_model, known = find_model(Path(config.continue_from)), earlier["classes"]
-        config, learnt_sets = (
-            _inherit(config, read_settings(earlier)),
-            earlier.get("learnt_sets", {}),
-        )
+        config = _inherit(config, read_settings(earlier))
     method_name = config.method or methods.DEFAULT_METHOD
     method = methods.find_method(method_name, config.plugin)
     config, unused = _with_method_defaults(_with_encoder(config, method), method)
@@ -117,12 +115,15 @@ def make_plan(config: RunConfig) -> Plan:
             "It counts images, not bytes."
         )
     notes = [*data.notes, *(f"{flag} does not apply to {method_name}." for flag in unused)]
+    notes += overlap_notes(earlier_model.parent, tasks) if earlier_model else ()
     earlier_test = None
     if earlier_model and config.test_dataset:
         wanted = dataclasses.replace(config, dataset=config.test_dataset, class_list=None)
-        earlier_test = load_test_data(wanted, earlier_model.parent)
-        refuse_lookalikes(known, earlier_test.class_names)
-        if set(known).isdisjoint(earlier_test.class_names):
+        earlier_test = load_test_data(wanted, earlier_model.parent, tasks)
+        tested, rows, remarks = earlier_test
+        notes += (f"--test_dataset: {remark}" for remark in remarks)
+        refuse_lookalikes(known, tested.class_names)
+        if set(known).isdisjoint(tested.class_names[n] for n in tested.test.labels[rows]):
             raise InputError(
                 f"--test_dataset has none of the earlier classes, such as {some(known)}."
             )
@@ -157,63 +158,7 @@ def make_plan(config: RunConfig) -> Plan:
         identity=identity,
         notes=notes,
         earlier_test=earlier_test,
-        learnt_sets=learnt_sets
-        | {data.fingerprint: len(data.train.labels) + len(data.test.labels)},
     )
-
-
-def with_absolute_paths(config: RunConfig) -> RunConfig:
-    """So that the run's inputs are found from any folder."""
-    names = ["data_dir", "class_list", "continue_from"]
-    names += ["plugin"] if methods.is_file(config.plugin or "") else []
-    names += ["class_order"] if os.path.isfile(expanded(config.class_order or "")) else []  # noqa: PTH113
-    names += ["encoder"] if str(config.encoder).endswith(".keras") else []
-    paths: dict[str, Any] = {n: str(absolute(path)) for n in names if (path := getattr(config, n))}
-    if config.test_dataset:
-        paths["test_dataset"] = resolved(config.test_dataset)
-    return dataclasses.replace(config, dataset=resolved(config.dataset), **paths)
-
-
-def load_data(config: RunConfig, min_classes: int = 2, test_only: bool = False) -> ImageSet:
-    return load_dataset(
-        config.dataset,
-        data_dir=Path(config.data_dir) if config.data_dir else None,
-        image_size=config.image_size,
-        skip_unreadable=config.skip_unreadable,
-        class_list=Path(config.class_list) if config.class_list else None,
-        min_classes=min_classes,
-        test_only=test_only,
-        bicubic=is_pretrained(config.encoder),
-        class_folders=config.class_folders,
-        label_column=config.label_column,
-    )
-
-
-def load_test_data(config: RunConfig, run: Path) -> ImageSet:
-    """Images to score a run on. Of a set that it learnt from, those are the ones held out."""
-    config, ancestry = with_absolute_paths(config), _ancestry(run)
-    for own in map(read_settings, ancestry):
-        if own.get("dataset") == config.dataset:
-            names = ("data_dir", "class_list", "class_folders", "label_column", "skip_unreadable")
-            as_read: dict[str, Any] = {n: getattr(config, n) or own.get(n) for n in names}
-            return load_data(dataclasses.replace(config, **as_read), min_classes=1)
-    data = load_data(config, min_classes=1, test_only=True)
-    # The set may have moved, or the run that learnt it may be gone.
-    learnt = ancestry[0].get("learnt_sets", {}) if ancestry else {}
-    if len(data.test.labels) in learnt.values():
-        with contextlib.suppress(InputError):
-            if (split := load_data(config, min_classes=1)).fingerprint in learnt:
-                return split
-    return data
-
-
-def _ancestry(run: Path) -> list[dict[str, Any]]:
-    """The results of a run, and of those that it continues, as far as they still exist."""
-    found: dict[Path, dict[str, Any]] = {}
-    while run not in found and (run / RESULTS).is_file():
-        found[run] = read_results(run)
-        run = Path(found[run]["config"].get("continue_from") or run)
-    return list(found.values())
 
 
 def _inherit(config: RunConfig, earlier: dict[str, Any]) -> RunConfig:

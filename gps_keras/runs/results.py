@@ -9,7 +9,7 @@ import numpy as np
 from gps_keras.evaluation.metrics import average_end_accuracy, forgetting
 from gps_keras.evaluation.ncm_callback import NCMCallback
 from gps_keras.evaluation.scorecard import Scorecard
-from gps_keras.evaluation.scoring import score_test_split, scorecard
+from gps_keras.evaluation.scoring import score_test_split, scorecards
 from gps_keras.learners.copies import tunable_parts
 from gps_keras.learners.learner import Learner
 from gps_keras.runs import folder
@@ -36,7 +36,6 @@ def results_of(
             "fingerprint": plan.identity["dataset"],
             "complete": plan.complete,
         },
-        "learnt_sets": plan.learnt_sets,
         "classes": plan.classes,
         "task_classes": [task.classes for task in plan.tasks],
         "accuracy_matrix": progress.accuracy_matrix,
@@ -70,16 +69,17 @@ def final_scorecard(plan: Plan, learner: Learner, evaluation: NCMCallback) -> Sc
     def picture(n: int) -> tuple[np.ndarray, str]:
         return test.images[rows[n]], test.origins[rows[n]] if test.origins else ""
 
-    return scorecard(learner, features, np.array(plan.classes)[labels], picture)
+    return scorecards([learner], features, np.array(plan.classes)[labels], picture)[0]
 
 
 def earlier_classes(plan: Plan, learner: Learner) -> dict[str, Any] | None:
     """The accuracy on --test_dataset's images of earlier classes, before and after this run."""
     if not (plan.earlier_model and plan.earlier_test):
         return None
-    before = score_test_split(load_learner(plan.earlier_model), plan.earlier_test)
-    after = dataclasses.replace(score_test_split(learner, plan.earlier_test), learnt=before.learnt)
-    old, new = before.figures(), after.figures()
+    earlier, (data, rows, _) = load_learner(plan.earlier_model), plan.earlier_test
+    groups = [[learner, earlier]] if learner.frozen else [[learner], [earlier]]
+    after, before = (card for group in groups for card in score_test_split(group, data, rows))
+    old, new = before.figures(), dataclasses.replace(after, learnt=before.learnt).figures()
     return {
         "images": old["images"],
         "before": old["accuracy"],

@@ -11,6 +11,7 @@ from gps_keras.evaluation.ncm_callback import NCMCallback
 from gps_keras.learners.learner import Learner
 from gps_keras.runs import capacity, console, folder
 from gps_keras.runs.checkpoint import Progress, load_checkpoint
+from gps_keras.runs.datasets import learnt_hashes, write_learnt
 from gps_keras.runs.environment import describe_environment, device_line
 from gps_keras.runs.plan import Plan
 from gps_keras.runs.results import earlier_classes, final_scorecard, results_of, write_litert
@@ -52,6 +53,9 @@ def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> No
 
     with replacing(plan.folder / folder.MODEL) as scratch:
         learner.save(scratch)
+    write_learnt(
+        plan.folder, learnt_hashes(plan.earlier_model and plan.earlier_model.parent, plan.tasks)
+    )
     learner.export(plan.folder / folder.SAVED_MODEL)
     results["sha256"] = folder.model_hashes(plan.folder)
     if comparison := write_litert(plan, learner):

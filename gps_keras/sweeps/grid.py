@@ -12,8 +12,8 @@ from gps_keras.learners.registry import Method
 from gps_keras.networks.encoder_names import is_pretrained
 from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
+from gps_keras.runs.datasets import load_data, with_absolute_paths
 from gps_keras.runs.folder import read_results
-from gps_keras.runs.plan import load_data, with_absolute_paths
 from gps_keras.sweeps.axes import Axes, Budget
 from gps_keras.sweeps.run import SweepRun
 from gps_keras.utils.errors import InputError

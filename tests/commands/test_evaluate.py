@@ -9,10 +9,7 @@ from PIL import Image
 from sklearn import metrics
 
 from gps_keras import evaluate, main, predict
-from gps_keras.runs.config import RunConfig
-from gps_keras.runs.plan import load_test_data
-from gps_keras.runs.run import run
-from tests.helpers import noise, patterned, write_classes
+from tests.helpers import noise, write_classes
 from tests.reports.reading import Html
 
 NAMES = {"=cat": 0, "<b>dog</b>".replace("/", ""): 1, "twin": 1, "猫": 2}
@@ -103,24 +100,3 @@ def test_a_smaller_model_says_how_it_compares(folder, capsys):
         f"has {size:,} bytes, and agrees with the live model on 100.0% of 32"
         in capsys.readouterr().out
     )
-
-
-def test_images_that_an_earlier_run_learnt_are_not_scored_wherever_they_are(tmp_path):
-    first, later = (
-        write_classes(tmp_path / name, classes, train=10) / "train"
-        for name, classes in (("first", {"a": 0, "b": 1}), ("later", {"c": 2}))
-    )
-    one, two = tmp_path / "one", tmp_path / "two"
-    small = {"method": "slda", "encoder": "patches", "method_args": "filters=2"}
-    run(RunConfig(str(first), output_dir=str(one), **small))
-    run(RunConfig(str(later), continue_from=str(one), output_dir=str(two)))
-
-    def scored(path):
-        return len(load_test_data(RunConfig(str(path), image_size=8), two).test.labels)
-
-    assert scored(first) == 4
-    shutil.rmtree(one)
-    moved = first.rename(tmp_path / "moved")
-    assert scored(moved) == 4
-    Image.fromarray(patterned([0], seed=77)[0]).save(moved / "a" / "0.png")
-    assert scored(moved) == 20

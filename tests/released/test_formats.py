@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from gps_keras.runs import folder
 from gps_keras.runs.config import RunConfig
+from gps_keras.runs.datasets import load_test_data
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
@@ -65,6 +66,16 @@ def test_the_run_continues_with_a_new_class(sample):
     learner = load_learner(Path("later/model.keras"))
     guesses = learner.predict_on_batch(patterned([0, 1, 2, 3, 5], seed=7)).argmax(1)
     assert [learner.class_names[guess] for guess in guesses] == list("abcde")
+
+
+def test_training_images_are_left_out_of_a_test_or_else_warned_of(sample):
+    shutil.unpack_archive("photos.zip", "copy")
+    shutil.copytree("copy/test/a", "copy/train/e")
+    _, rows, [note] = load_test_data(RunConfig("copy/train", image_size=8), Path("run"))
+    if folder.read_results(Path("run"))["format_version"] == 1:
+        assert (len(rows), "would pass for new" in note) == (54, True)
+    else:
+        assert (len(rows), "Left out 48 images" in note) == (6, True)
 
 
 def test_the_checkpoint_resumes(sample, monkeypatch, capsys):

@@ -1,0 +1,107 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from gps_keras.data import load_dataset
+from gps_keras.evaluation.scoring import score_test_split
+from gps_keras.runs.config import RunConfig
+from gps_keras.runs.datasets import load_test_data
+from gps_keras.runs.loading import load_learner
+from gps_keras.runs.plan import make_plan
+from gps_keras.runs.run import run
+from gps_keras.utils.errors import InputError
+from tests.helpers import patterned, write_classes
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    """Run `two` continues run `one`. Each learnt 8 of a class's 10 images."""
+    root = tmp_path_factory.mktemp("datasets")
+    for name, classes in (("first", {"a": 0, "b": 1}), ("later", {"c": 2, "twin": 1})):
+        shutil.move(write_classes(root / "made" / name, classes, train=10) / "train", root / name)
+    for number, image in enumerate(patterned([1] * 10, seed=5)):
+        Image.fromarray(image).save(root / f"later/twin/{number}.png")
+    small = {"method": "slda", "encoder": "patches", "method_args": "filters=2"}
+    run(RunConfig(str(root / "first"), output_dir=str(root / "one"), **small))
+    earlier = {"continue_from": str(root / "one"), "test_dataset": str(root / "first")}
+    run(RunConfig(str(root / "later"), output_dir=str(root / "two"), **earlier))
+    return root
+
+
+def scored(path, run):
+    data, rows, notes = load_test_data(RunConfig(str(path), image_size=8), run)
+    return {image.tobytes() for image in data.test.images[rows]}, " ".join(notes)
+
+
+def held_out(path):
+    return {image.tobytes() for image in load_dataset(path).test.images}
+
+
+def test_a_set_that_was_learnt_gives_its_held_out_images(root):
+    assert scored(root / "first", root / "two") == (held_out(root / "first"), "")
+
+
+def test_training_images_are_known_under_any_name_and_among_others(root, tmp_path):
+    mixed, fresh = tmp_path / "mixed", patterned([0], seed=77)[0]
+    shutil.copytree(root / "first/a", mixed / "renamed")
+    shutil.copytree(root / "first/b", mixed / "b")
+    shutil.copytree(root / "later", mixed, dirs_exist_ok=True)
+    Image.open(mixed / "b/0.png").save(mixed / "b/0.bmp")
+    (mixed / "b/0.png").unlink()
+    Image.fromarray(fresh).save(mixed / "b/fresh.png")
+    # The run stands alone, without the one that it continues.
+    alone = shutil.copytree(root / "two", tmp_path / "alone")
+    (alone / "results.json").unlink()
+    images, note = scored(mixed, alone)
+    assert images == held_out(root / "first") | held_out(root / "later") | {fresh.tobytes()}
+    assert note == "Left out 32 images that the model was trained on."
+
+    (alone / "learnt.npz").write_bytes((root / "two/learnt.npz").read_bytes()[:100])
+    with pytest.raises(InputError, match=r"learnt\.npz is damaged"):
+        scored(mixed, alone)
+    np.savez(alone / "learnt.npz", format_version=99, hashes=[])
+    with pytest.raises(InputError, match="format version 99"):
+        scored(mixed, alone)
+    (alone / "learnt.npz").unlink()
+    images, note = scored(mixed, alone)
+    assert len(images) == 41
+    assert "training images would pass for new ones" in note
+
+
+def test_a_set_of_nothing_but_training_images_is_refused(root, tmp_path):
+    (tmp_path / "a").mkdir()
+    Image.fromarray(load_dataset(root / "first").train.images[0]).save(tmp_path / "a/0.png")
+    with pytest.raises(InputError, match="trained on every image"):
+        scored(tmp_path, root / "two")
+
+
+def test_a_continuing_run_counts_the_images_that_were_learnt_before(root, tmp_path):
+    def notes(dataset, **settings):
+        plan = make_plan(RunConfig(str(dataset), continue_from=str(root / "one"), **settings))
+        return [note for note in plan.notes if "trained on" in note]
+
+    assert notes(root / "later") == []
+    grown = shutil.copytree(root / "first", tmp_path / "grown")
+    shutil.copytree(root / "later", grown, dirs_exist_ok=True)
+    assert notes(grown) == [
+        "An earlier run was trained on 16 training images of this one, so they count twice."
+    ]
+    assert "4 test images of this one, which flatters" in notes(grown, holdout=0.25)[1]
+    # What this run is about to learn must not be tested either.
+    assert notes(root / "later", test_dataset=str(grown)) == [
+        "--test_dataset: Left out 32 images that the model was trained on."
+    ]
+
+
+def test_one_pass_of_a_frozen_encoder_scores_both_models_as_each_scores_alone(root):
+    data, rows, _ = load_test_data(RunConfig(str(root / "first"), image_size=8), root / "two")
+    learners = [load_learner(root / name / "model.keras") for name in ("one", "two")]
+    alone = [score_test_split([learner], data, rows)[0] for learner in learners]
+    for own, shared in zip(alone[::-1], score_test_split(learners[::-1], data, rows), strict=True):
+        np.testing.assert_array_equal(own.probability, shared.probability)
+    assert not np.array_equal(alone[0].probability, alone[1].probability)
+    found = json.loads((root / "two/results.json").read_text())["earlier_classes"]
+    assert [found["before"], found["after"]] == [card.figures()["accuracy"] for card in alone]
