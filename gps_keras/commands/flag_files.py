@@ -3,12 +3,13 @@
 import os
 import re
 import shlex
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import expanded
-from gps_keras.utils.text import decoded_text
+from gps_keras.utils.text import decoded_text, printable
 
 
 def expand_flag_files(arguments: Sequence[str], reading: Sequence[Path] = ()) -> Iterator[str]:
@@ -30,6 +31,8 @@ def _read(file: Path) -> Iterator[str]:
         text = decoded_text(file.read_bytes())
     except OSError as error:
         raise InputError(f"Cannot read --flagfile={file}: {error.strerror}.") from error
+    if not text.strip():
+        print(printable(f"Warning: --flagfile={file} is empty."), file=sys.stderr)
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
         if "\ufffd" in line or "\0" in line:
             raise InputError(f"{file}, line {number}, is not UTF-8 text. Save it as UTF-8.")

@@ -149,7 +149,7 @@ class RunConfig:
         decides_result=False,
     )
     precision: str | None = _setting(
-        str, None, f"Of the encoder in training: {', '.join(PRECISIONS)}. Default: float32."
+        str, None, f"Of resnet18 in training: {', '.join(PRECISIONS)}. Default: float32."
     )
     output_dir: str | None = _setting(
         str,

@@ -188,6 +188,9 @@ def _with_encoder(config: RunConfig, method: Method) -> RunConfig:
     if config.encoder_scaling and not is_pretrained(encoder):
         raise InputError("--encoder_scaling is for a pretrained --encoder. Leave it out.")
     if is_pretrained(encoder) and not config.continue_from:
+        # A preset would infer and export in 16 bits too, and a file would keep its own types.
+        if config.precision not in (None, "float32"):
+            raise InputError(f"--precision is for --encoder={FROM_SCRATCH} alone. Leave it out.")
         if encoder.endswith(".keras") and not Path(encoder).is_file():
             raise InputError(f"--encoder={encoder} does not exist. Check the path.")
         if not encoder.endswith(".keras") and not importlib.util.find_spec("keras_hub"):

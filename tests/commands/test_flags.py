@@ -114,6 +114,12 @@ def test_a_line_that_is_unclear_is_named(line, parsed, tmp_path, capsys):
     assert "line 2" in capsys.readouterr().err
 
 
+def test_an_empty_flag_file_is_warned_of(parsed, tmp_path, capsys):
+    (tmp_path / "flags.txt").touch()
+    assert parsed(f"--flagfile={tmp_path / 'flags.txt'}") == parsed()
+    assert "flags.txt is empty" in capsys.readouterr().err
+
+
 def test_start_up_spares_unused_libraries_and_leaves_them_importable():
     script = (
         "import sys; sys.argv = ['gps-keras']\n"

@@ -81,6 +81,7 @@ def test_a_frozen_run_resumes_exports_and_continues_without_its_backbones_file(
         ({"buffer": 5}, "--buffer means nothing to slda"),
         ({"learning_rate": 0.1}, "--learning_rate means nothing"),
         ({"precision": "mixed_float16"}, "--precision means nothing"),
+        ({"method": "er", "encoder": "a.keras", "precision": "mixed_float16"}, "resnet18 alone"),
         ({"encoder": "resnet18"}, "does not suit"),
         ({"method": "gps"}, "does not suit"),
         ({"encoder": "absent.keras"}, "does not exist"),
