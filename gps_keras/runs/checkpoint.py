@@ -20,11 +20,16 @@ _PROGRESS = "gps_keras_progress"
 
 @dataclasses.dataclass
 class Progress:
-    """The matrix has a row for each finished task; `batches` were learnt of the next."""
+    """The matrix has a row for each finished task; `batches` were learnt of the next.
+
+    The time, the peak memory and the devices are of every process that has worked on the run.
+    """
 
     accuracy_matrix: list[list[float | None]] = dataclasses.field(default_factory=list)
     batches: int = 0
     train_seconds: float = 0.0
+    peak_memory: dict[str, int | None] = dataclasses.field(default_factory=dict)
+    devices: list[str] = dataclasses.field(default_factory=list)
 
 
 def save_checkpoint(file: Path, learner: keras.Model, progress: Progress) -> None:

@@ -45,8 +45,8 @@ def device_line(environment: dict[str, Any]) -> str:
     return f"{environment['device']}, {path}"
 
 
-def peak_memory() -> dict[str, int | None]:
-    """The most that this process has held: resident on the host, and in tensors on the GPU."""
+def peak_memory(earlier: dict[str, int | None]) -> dict[str, int | None]:
+    """The most held by this process or `earlier`: resident on the host, and in a GPU's tensors."""
     if sys.platform == "win32":
         host = psutil.Process().memory_info().peak_wset
     else:
@@ -54,8 +54,9 @@ def peak_memory() -> dict[str, int | None]:
 
         unit = 1 if sys.platform == "darwin" else 1024
         host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    gpu = tf.config.experimental.get_memory_info("GPU:0")["peak"] if has_gpu() else None
-    return {"host_bytes": host, "gpu_bytes": gpu}
+    gpu = tf.config.experimental.get_memory_info("GPU:0")["peak"] if has_gpu() else 0
+    own = {"host_bytes": host, "gpu_bytes": gpu}
+    return {name: max(size, earlier.get(name) or 0) or None for name, size in own.items()}
 
 
 def _commit() -> str | None:

@@ -53,8 +53,8 @@ def results_of(
             "name": Path(str(plan.config.encoder)).name,
             **getattr(learner.encoder, "origin", {}),
         },
-        "peak_memory": peak_memory(),
-        "environment": environment,
+        "peak_memory": peak_memory(progress.peak_memory),
+        "environment": environment | {"device": " and ".join(progress.devices)},
     }
 
 

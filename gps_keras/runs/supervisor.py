@@ -14,6 +14,7 @@ import numpy as np
 
 from gps_keras.runs import console
 from gps_keras.runs.checkpoint import Progress, save_checkpoint
+from gps_keras.runs.environment import peak_memory
 from gps_keras.runs.folder import CHECKPOINT
 from gps_keras.runs.plan import Plan
 from gps_keras.utils.errors import RunError
@@ -97,6 +98,7 @@ class Supervisor(keras.callbacks.Callback):
 
     def _checkpoint(self) -> None:
         self._require_finite_weights()
+        self._progress.peak_memory = peak_memory(self._progress.peak_memory)
         save_checkpoint(self._plan.folder / CHECKPOINT, self.model, self._progress)
         self._saved_at = time.monotonic()
         if self._signal:

@@ -34,6 +34,8 @@ def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> No
         task = len(progress.accuracy_matrix) + 1
         place = f"task {task}, step {progress.batches + 1}"
         console.say(f"Resuming at {place if task <= len(plan.tasks) else 'the export'}.")
+    if environment["device"] not in progress.devices:
+        progress.devices.append(environment["device"])
     try:
         evaluation = _stream_tasks(plan, learner, progress)
     except tf.errors.ResourceExhaustedError as error:

@@ -3,13 +3,14 @@ import json
 import resource
 import shutil
 import signal
+import types
 
 import keras
 import numpy as np
 import pytest
 
 from gps_keras import InputError
-from gps_keras.runs import building, folder
+from gps_keras.runs import building, environment, folder
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
@@ -47,6 +48,19 @@ def test_signals_save_and_the_run_resumes_exactly(finished, tmp_path, monkeypatc
     assert run(config)["accuracy_matrix"] == folder.read_results(finished[1])["accuracy_matrix"]
     assert all(map(np.array_equal, weights(config), weights(finished[0])))
     assert not (tmp_path / folder.CHECKPOINT).exists()
+
+
+def test_a_resumed_run_reports_its_highest_peak_and_every_device(photos, tmp_path, monkeypatch):
+    config = RunConfig(str(photos), max_classes=2, batch_size=5, output_dir=str(tmp_path))
+    with monkeypatch.context() as patch, pytest.raises(RunError, match="resumes"):
+        patch.setattr(environment, "available_cores", lambda: 999)
+        patch.setattr(resource, "getrusage", lambda _: types.SimpleNamespace(ru_maxrss=2**40))
+        at_step(patch, 1, lambda _: signal.raise_signal(signal.SIGTERM))
+        run(config)
+    results = run(config)
+    assert results["peak_memory"]["host_bytes"] >= 2**40
+    first, second = results["environment"]["device"].split(" and ")
+    assert "999 cores" in first and "999" not in second
 
 
 def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(photos, tmp_path, monkeypatch):
