@@ -45,7 +45,7 @@ def device_line(environment: dict[str, Any]) -> str:
     return f"{environment['device']}, {path}"
 
 
-def peak_memory(earlier: dict[str, int | None]) -> dict[str, int | None]:
+def peak_memory(earlier: dict[str, int | None] | None = None) -> dict[str, int | None]:
     """The most held by this process or `earlier`: resident on the host, and in a GPU's tensors."""
     if sys.platform == "win32":
         host = psutil.Process().memory_info().peak_wset
@@ -56,7 +56,7 @@ def peak_memory(earlier: dict[str, int | None]) -> dict[str, int | None]:
         host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     gpu = tf.config.experimental.get_memory_info("GPU:0")["peak"] if has_gpu() else 0
     own = {"host_bytes": host, "gpu_bytes": gpu}
-    return {name: max(size, earlier.get(name) or 0) or None for name, size in own.items()}
+    return {name: max(size, (earlier or {}).get(name) or 0) or None for name, size in own.items()}
 
 
 def _commit() -> str | None:
