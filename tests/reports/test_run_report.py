@@ -26,7 +26,7 @@ def prepare(patch, folder, names=NAMES, size=8, each=6, **flags):
     split = Split(patterned(labels, size), labels)
     data = ImageSet("photos", tuple(names), split, split, "photos", None, ())
     use_small_encoders(patch)
-    patch.setattr(planning, "load_dataset", lambda *_, **__: data)
+    patch.setattr(planning, "load_data", lambda *_, **__: data)
     plan = planning.make_plan(RunConfig(output_dir=str(folder), **flags))
     learner = build_learner(plan)
     rows = np.concatenate([task.train.rows for task in plan.tasks])
