@@ -88,19 +88,15 @@ def _copies(rows: Sequence[Row], owners: Mapping[bytes, set[tuple[str, bool]]]) 
     leaked = [r for r in rows if r.is_test and any(not test for _, test in owners[r.digest])]
     mixed = [r for r in rows if len({name for name, _ in owners[r.digest]}) > 1]
     for found, fault, differs in (
-        (
-            leaked,
-            "in the test split repeat training images, which flatters the accuracy",
-            "is_test",
-        ),
-        (mixed, "are identical to images of another class", "class_name"),
+        (leaked, "in the test split and in training too, which flatters the accuracy", "is_test"),
+        (mixed, "with an identical image in another class", "class_name"),
     ):
         if found:
             one = min(found, key=lambda row: row.origin)
             twins = (row for row in rows if row.digest == one.digest)
             other = next(row for row in twins if getattr(row, differs) != getattr(one, differs))
             names = some(row.origin or f"an image of {row.class_name}" for row in (one, other))
-            yield f"{counted(len(found), 'image')} {fault}. One such pair: {names}."
+            yield f"Found {counted(len(found), 'image')} {fault}. One such pair: {names}."
 
 
 def _lookalikes(names: Collection[str]) -> Iterator[str]:
