@@ -13,6 +13,7 @@ __all__ = [
     "DCTCodec",
     "GPSLayer",
     "GPSPlus",
+    "ImageClassifier",
     "InputError",
     "Learner",
     "Method",

@@ -16,4 +16,5 @@ from gps_keras.networks.resnet import reduced_resnet18
 from gps_keras.sampling.grid import grid_concat, upsample
 from gps_keras.sampling.layer import GPSLayer
 from gps_keras.sampling.transform import gps_transform
+from gps_keras.teaching.classifier import ImageClassifier
 from gps_keras.utils.errors import InputError

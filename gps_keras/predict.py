@@ -1,6 +1,6 @@
-"""Labels image files, or folders of them, with a finished run.
+"""Labels image files, or folders of them, with a model or a finished run.
 
-Usage: python -m gps_keras.predict --model=RUN_DIR [flags] PATH...
+Usage: python -m gps_keras.predict --model=DIR [flags] PATH...
 """
 
 import sys
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from absl import flags
 
+from gps_keras.commands import models
 from gps_keras.commands.printing import FORMATS, predictions_as
 from gps_keras.commands.running import run_command
 from gps_keras.commands.startup import start_tensorflow
@@ -19,8 +20,10 @@ from gps_keras.utils.text import printable
 
 def main(argv: Sequence[str]) -> int:
     values = flags.FlagValues()
-    flags.DEFINE_string("model", None, "A run folder, or a .keras file.", flag_values=values)
-    flags.DEFINE_string("plugin", None, "As for main, if the run used one.", flag_values=values)
+    flags.DEFINE_string(
+        "model", None, "A model folder, a run folder or a .keras file.", flag_values=values
+    )
+    models.define_flags(values)
     flags.DEFINE_integer("top_k", 1, "Labels for each image. Default: 1.", flag_values=values)
     flags.DEFINE_enum("format", "table", list(FORMATS), "table, csv or json.", flag_values=values)
     flags.DEFINE_boolean(
@@ -35,30 +38,26 @@ def main(argv: Sequence[str]) -> int:
 
     def body(paths: list[str]) -> None:
         if not values.model or not paths:
-            raise InputError("Give --model=RUN_DIR and at least one image file or folder.")
+            raise InputError("Give --model=DIR and at least one image file or folder.")
         require_count("--top_k", values.top_k)
         from gps_keras.data import find_images
         from gps_keras.evaluation.labelling import exported_labeller, label_files
+        from gps_keras.models.folder import holds_model
         from gps_keras.runs.folder import SAVED_MODEL, exported_config, find_model
+        from gps_keras.runs.loading import open_model
 
-        model_file = find_model(expanded(values.model))
+        place, tell = expanded(values.model), models.Notes()
+        if not holds_model(place):
+            find_model(place)
         files = find_images([Path(path) for path in paths])
-        config = (
-            exported_config(model_file, len(files))
-            if model_file != expanded(values.model)
-            else None
-        )
-        start_tensorflow(with_keras=not config)
-        if config:
-            labeller = exported_labeller(model_file.with_name(SAVED_MODEL), config)
+        if config := exported_config(place, len(files)):
+            start_tensorflow(with_keras=False)
+            labeller = exported_labeller(place / SAVED_MODEL, config)
         else:
-            from gps_keras.evaluation.scoring import labeller_of
-            from gps_keras.runs.loading import load_learner
-            from gps_keras.runs.methods import load_plugin
-
-            if values.plugin:
-                load_plugin(values.plugin)
-            labeller = labeller_of(load_learner(model_file), values.confidence)
+            models.load_plugin(values)
+            model = open_model(place, tell, with_record=False)
+            labeller = model.labeller()
+            tell(model.classifier.calibration.doubt if values.confidence else "")
         labelled, problems = label_files(labeller, files, values.top_k, values.confidence)
         if problems and not (values.skip_unreadable and labelled):
             remedy = ["Pass --skip_unreadable to label the others."] if labelled else []

@@ -16,12 +16,14 @@ from gps_keras.utils.tensors import Batch, Gradient
 
 @keras.saving.register_keras_serializable("gps_keras")
 class AGEM(HeadLearner):
-    """Follows the stream's gradient, less any part of it that would raise the replay loss.
+    """Follows the stream's gradient, minus any part of it that would raise the replay loss.
 
-    As in the reference, that starts with the second task, and the memory is a plain reservoir.
+    As in the authors' code, the correction starts with the second task, and the replay buffer is a
+    plain reservoir.
 
     Args:
-        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: These have the
+            meanings that they have in `ER`.
 
     Example:
         >>> learner = AGEM(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)

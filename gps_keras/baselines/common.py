@@ -57,14 +57,14 @@ class SeenClasses(keras.layers.Layer):
         if len(store.keys()):
             super().load_own_variables(store)
         else:
-            # Format 1 knew only the highest label. The memory, which holds it, loads first.
+            # Format 1 knew only the highest label. The buffer, which holds it, loads first.
             self.marks.assign((np.arange(self.marks.shape[0]) < self._count()).astype(np.int64))
 
 
 class HeadLearner(Learner):
     """An encoder and one dense layer, which has an output for every class from the start.
 
-    As in the references, the loss covers the outputs of classes still to come. Unlike most of
+    As in the authors' code, the loss covers the outputs of classes still to come. Unlike most of
     them, predictions leave those out, which cannot change the accuracy at the end.
     The arguments are described in `ER`.
     """
@@ -86,13 +86,13 @@ class HeadLearner(Learner):
     ) -> None:
         if not isinstance(memory, self._memory_type):
             raise InputError(
-                f"{type(self).__name__} needs a memory of type {self._memory_type.__name__}."
+                f"{type(self).__name__} needs a `memory` of type {self._memory_type.__name__}."
             )
         kwargs.update(replay_batch_size=replay_batch_size, class_names=class_names, seed=seed)
         super().__init__(encoder, memory, readout or HeadReadout(self.cosine), **kwargs)
         outputs = require_count("max_classes", max_classes)
         if memory.max_classes not in (None, outputs):
-            raise InputError(f"The memory has max_classes={memory.max_classes}, not {outputs}.")
+            raise InputError(f"The buffer has max_classes={memory.max_classes}, not {outputs}.")
         generator = np.random.default_rng([seed, 1])
         self.head = dense(self.feature_size, outputs, generator, use_bias=not self.cosine)
         self.seen_classes = SeenClasses(outputs, lambda: int(memory.class_count.numpy()))

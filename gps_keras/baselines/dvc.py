@@ -25,15 +25,17 @@ _SMALLEST_SHARE = 2.2e-16
 class DVC(InterferenceLearner):
     """Learns each image beside an augmented copy, and pulls both predictions towards a joint one.
 
-    It replays the candidates whose gradient at the head a step on the stream would enlarge most.
-    Crops are drawn as for SCR, whose sides round down where torchvision's round to the nearest.
+    It replays the candidates whose gradient at the last layer would grow most after a step on the
+    stream. Crops are drawn as for SCR, so their sides round down, where torchvision rounds them to
+    the nearest pixel.
 
     Args:
-        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
-        candidates: The size of the random draw that replay is chosen from.
-        consistency: The weight of the distance between the predictions. The reference has 4 for
-            its sets of 100 classes.
-        joint_units: The hidden width of the network that joins both views, as in the reference.
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: These have the
+            meanings that they have in `ER`.
+        candidates: The size of the random draw that the replay batch is chosen from.
+        consistency: The weight of the distance between the predictions. The authors' code has 4 for
+            data sets of 100 classes.
+        joint_units: The hidden width of the network that joins the image and its copy.
 
     Example:
         >>> learner = DVC(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)

@@ -10,16 +10,19 @@ from gps_keras.utils.tensors import Batch
 
 @keras.saving.register_keras_serializable("gps_keras")
 class ER(HeadLearner):
-    """Descends the stream batch's cross-entropy plus a replay batch's, each from its own pass.
+    """Experience replay: minimises the cross-entropy of the stream batch plus a replay batch's.
+
+    Each of the two batches gets its own pass through the network.
 
     Args:
-        encoder: As in `gps_keras.Learner`. None is the reduced ResNet-18.
-        memory: A replay buffer, which stores whole images with `factor=1`.
-        max_classes: The outputs of the head. `with_max_classes` adds more.
-        replay_batch_size: The reference's 10. The GPS paper gives 100 for every method.
-        readout: A classifier to predict with, in place of the head.
-        class_names: A name for each label.
-        seed: Decides the weights that the learner creates, and every draw.
+        encoder: Any Keras model or layer that `Learner` takes. None is the reduced ResNet-18.
+        memory: The replay buffer. With `factor=1` it stores whole images.
+        max_classes: The number of outputs of the last layer. `with_max_classes` adds more.
+        replay_batch_size: The most images that one step replays. The authors' code has 10, and the
+            GPS paper gives 100 for every method.
+        readout: A classifier to predict with, in place of the last layer.
+        class_names: The name of each label, in order.
+        seed: Decides the learner's first weights and every random draw.
 
     Example:
         >>> learner = ER(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)

@@ -17,19 +17,20 @@ from gps_keras.utils.tensors import Batch, size_in_bytes
 
 @keras.saving.register_keras_serializable("gps_keras")
 class EWC(HeadLearner):
-    """Penalises moving the weights that mattered to earlier tasks from where those left them.
+    """Adds a penalty for moving the weights that were important to earlier tasks.
 
-    Importance is a running mean of squared gradients, scaled to run from 0 to 1 after each task.
-    As in the reference, those are gradients of the whole loss, the penalty included.
-
-    The reference has a strength of 0 in its settings file, which is fine-tuning, and of 100 on its
-    command line, with which SGD at 0.1 overflows. The default here is stable up to a rate of 1.
+    A weight's importance is a running mean of its squared gradients, scaled to run from 0 to 1
+    after each task. As in the authors' code, these are gradients of the whole loss, including the
+    penalty.
 
     Args:
-        encoder, memory, max_classes, readout, class_names, seed: As in `ER`.
-        strength: λ, the weight of the penalty.
-        interval: Steps from one update of the running mean to the next, as in the reference.
-        fisher_rate: The weight of the newest values in that mean, as in the reference.
+        encoder, memory, max_classes, readout, class_names, seed: These have the meanings that they
+            have in `ER`.
+        strength: λ, the weight of the penalty. The default is stable up to a learning rate of 1.
+            The authors' code has 0 in one place, which is fine-tuning, and 100 in another, which
+            overflows.
+        interval: The number of steps between updates of the running mean.
+        fisher_rate: The weight of the newest values in the running mean.
 
     Example:
         >>> learner = EWC(memory=NoMemory((32, 32, 3)), max_classes=10)

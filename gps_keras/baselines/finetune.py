@@ -11,14 +11,15 @@ from gps_keras.utils.tensors import Batch
 
 @keras.saving.register_keras_serializable("gps_keras")
 class FineTune(HeadLearner):
-    """Descends the cross-entropy of the stream batch alone.
+    """Minimises the cross-entropy of the stream batch alone.
 
-    Task by task it is the lower bound, `finetune`. On all tasks pooled, for many epochs, it is the
-    upper bound, `iid`, where a batch may span two epochs, so only the run's last short batch is
-    dropped, not each epoch's.
+    Trained task by task, it is the lower bound `finetune`. Trained on all tasks at once for many
+    epochs, it is the upper bound `iid`. There a batch may span two epochs, so only the run's last
+    short batch is dropped.
 
     Args:
-        encoder, memory, max_classes, readout, class_names, seed: As in `ER`.
+        encoder, memory, max_classes, readout, class_names, seed: These have the meanings that they
+            have in `ER`.
 
     Example:
         >>> learner = FineTune(memory=NoMemory((32, 32, 3)), max_classes=10)

@@ -18,14 +18,16 @@ from gps_keras.utils.tensors import Batch, size_in_bytes
 
 @keras.saving.register_keras_serializable("gps_keras")
 class LwF(HeadLearner):
-    """In task t, weighs the cross-entropy by 1/t and gives the rest to matching a teacher.
+    """In task t, minimises cross-entropy / t + (1 - 1/t) * the loss of matching a teacher.
 
-    The teacher is the network as it ended the last task. As in the reference, it normalises with
-    the current batch's statistics, and all outputs are matched, not only the old classes'.
+    The teacher is the network as it was at the end of the last task. As in the authors' code, the
+    teacher normalises with the current batch's statistics, and all outputs are matched, not only
+    those of the old classes.
 
     Args:
-        encoder, memory, max_classes, readout, class_names, seed: As in `ER`.
-        temperature: Softens both networks' outputs. 2 is the value of Li and Hoiem.
+        encoder, memory, max_classes, readout, class_names, seed: These have the meanings that they
+            have in `ER`.
+        temperature: Both networks' logits are divided by this before they are matched.
 
     Example:
         >>> learner = LwF(memory=NoMemory((32, 32, 3)), max_classes=10)

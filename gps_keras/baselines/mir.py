@@ -17,14 +17,16 @@ from gps_keras.utils.tensors import Batch, Gradient
 
 @keras.saving.register_keras_serializable("gps_keras")
 class MIR(InterferenceLearner):
-    """ER that replays the candidates whose loss a step on the stream alone would raise most.
+    """ER that replays the candidates whose loss would rise most after a step on the stream alone.
 
-    That trial step is plain SGD at the optimiser's rate, whatever the optimiser. The defaults are
-    the reference's 10 of 50: the GPS paper's 100 would leave nothing to choose.
+    That trial step is plain SGD at the optimiser's rate, whatever the optimiser. By default it
+    replays 10 of 50 candidates, as the authors' code does. The GPS paper's 100 would leave nothing
+    to choose.
 
     Args:
-        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
-        candidates: The size of the random draw that replay is chosen from.
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: These have the
+            meanings that they have in `ER`.
+        candidates: The size of the random draw that the replay batch is chosen from.
 
     Example:
         >>> learner = MIR(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)

@@ -19,20 +19,22 @@ from gps_keras.utils.tensors import Batch
 
 @keras.saving.register_keras_serializable("gps_keras")
 class PCR(HeadLearner):
-    """Contrasts each image with the class proxies of the batch's rows, and predicts by cosine.
+    """Contrasts each image with the proxies of the batch's classes, and predicts by cosine.
 
-    The stream and the replay batch each get one pass, beside their augmented copies. As in the
-    reference, nothing is learnt while there is nothing to replay.
+    A proxy is a learnt vector that stands for a class. The stream batch and the replay batch each
+    get one pass, together with their augmented copies. As in the authors' code, nothing is learnt
+    while there is nothing to replay.
 
-    Departures from the reference:
-    - The proxies are as wide as the features. Its fixed 160 cannot run at 84 px.
-    - Augmentation works on floats, with SCR's crops and one order of colour steps a batch, so that
-      it compiles. The reference takes each image through torchvision in 8 bits.
-    - A step with nothing to replay leaves the normalisation averages alone too.
+    Departures from the authors' code:
+    - The proxies are as long as the features. The code's fixed 160 cannot run at 84 px.
+    - Augmentation works on floats, with SCR's crops and one order of colour steps per batch, so
+      that it compiles. The code takes each image through torchvision in 8 bits.
+    - A step with nothing to replay also leaves the normalisation averages alone.
 
     Args:
-        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
-        temperature: Of the loss, as in the reference.
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: These have the
+            meanings that they have in `ER`.
+        temperature: The loss divides cosines by this.
 
     Example:
         >>> learner = PCR(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)

@@ -41,7 +41,7 @@ def _read(file: Path) -> Iterator[str]:
                 yield from _words(line)
             except ValueError as error:
                 raise InputError(
-                    f"{file}, line {number}: {error}. Write one --name=value a line, and put a "
+                    f"{file}, line {number}: {error}. Write one --name=value per line, and put a "
                     "value in quotes if it has spaces."
                 ) from None
 

@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import io
 import os
+import re
 import signal
 import sys
 import textwrap
@@ -16,6 +17,9 @@ from gps_keras.runs.config import RunConfig
 from gps_keras.utils.errors import InputError, RunError
 from gps_keras.utils.text import printable
 
+# absl adds these to the help of a flag that has choices, or that can be repeated.
+_ABSL_WORDS = re.compile(r"^<\S+>: |;\s+repeat this option.*")
+
 
 def run_command(
     argv: Sequence[str], usage: str, values: flags.FlagValues, body: Callable[[list[str]], None]
@@ -23,7 +27,9 @@ def run_command(
     """Parses `argv` into `values`, calls `body` with the other arguments, returns the status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            # A file or a pipe must keep names that the system's code page lacks.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         if {"-h", "-help", "--help", "--helpfull", "--helpshort"} & set(argv[1:]):
             print(_help(usage, values))
@@ -61,12 +67,12 @@ def _parse(argv: Sequence[str], values: flags.FlagValues) -> list[str]:
 
 
 def _help(usage: str, values: flags.FlagValues) -> str:
-    entries = [(name, values[name].help) for name in values]
-    entries.append(("flagfile", "Read flags from this file, one a line. Later flags win."))
+    entries = [(name, _ABSL_WORDS.sub("", values[name].help or "")) for name in values]
+    entries.append(("flagfile", "Read flags from this file, one per line. Later flags win."))
     lines = [usage.strip(), ""]
     for name, text in entries:
         lines += textwrap.wrap(
-            text or "", 96, initial_indent=f"  --{name:<22}", subsequent_indent=" " * 26
+            text, 96, initial_indent=f"  --{name:<22}", subsequent_indent=" " * 26
         )
     return "\n".join(lines)
 

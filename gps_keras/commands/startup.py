@@ -4,9 +4,9 @@ import contextlib
 import gc
 import os
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 
+from gps_keras.utils.quiet import stderr_held_back
 from gps_keras.utils.system import available_cores
 
 _ENVIRONMENT = {
@@ -35,7 +35,7 @@ def start_tensorflow(to_train: bool = False, with_keras: bool = True) -> None:
     os.environ["KERAS_BACKEND"] = "tensorflow"
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with (
-        contextlib.nullcontext() if wants_logs else _stderr_held_back(),
+        contextlib.nullcontext() if wants_logs else stderr_held_back(),
         _hidden(_UNWANTED_BY_KERAS if with_keras else (*_UNWANTED_BY_KERAS, "keras")),
     ):
         if with_keras:
@@ -63,22 +63,3 @@ def _hidden(modules: Sequence[str]) -> Iterator[None]:
     finally:
         for name in absent:
             del sys.modules[name]
-
-
-@contextlib.contextmanager
-def _stderr_held_back() -> Iterator[None]:
-    """Shows what the block wrote to stderr only if it fails. Some lines ignore the log level."""
-    sys.stderr.flush()
-    original = os.dup(2)
-    with tempfile.TemporaryFile() as held:
-        os.dup2(held.fileno(), 2)
-        try:
-            yield
-        except Exception:
-            held.seek(0)
-            os.write(original, held.read())
-            raise
-        finally:
-            sys.stderr.flush()
-            os.dup2(original, 2)
-            os.close(original)

@@ -1,4 +1,4 @@
-"""The data sets that have a name, what --dataset stands for, and the reader for a folder."""
+"""The data sets that have a name, what a name or path stands for, and the reader for a folder."""
 
 import dataclasses
 import re
@@ -143,5 +143,5 @@ def may_need_tensorflow(dataset: str) -> bool:
 
 def short_name(name: str) -> str:
     """A file's or data set's name, fit to begin the name of a folder."""
-    stem = re.sub(rf"({archives.SUFFIX}|\.[ct]sv)$", "", normalised(name), flags=re.IGNORECASE)
+    stem = re.sub(rf"(?i)({archives.SUFFIX}|\.([ct]sv|jsonl?|xlsx|tm))$", "", normalised(name))
     return re.sub(r"[^\w-]+", "_", stem)[:40].strip("_") or "images"

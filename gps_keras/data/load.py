@@ -1,20 +1,24 @@
-"""From the value of --dataset to a decoded data set."""
+"""From a data set's name or path to a decoded data set."""
 
 import contextlib
 import dataclasses
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from gps_keras.data import catalog, locations
-from gps_keras.data.cache.building import Request
+from gps_keras.data.cache.building import Request, refuse_absent
 from gps_keras.data.cache.store import cached
 from gps_keras.data.catalog import NAMED_SETS, TFDS_PREFIX, NamedSet, resolved, short_name
 from gps_keras.data.io import archives
 from gps_keras.data.io.download import fetch
+from gps_keras.data.io.images import has_image_suffix
 from gps_keras.data.io.text import read_lines, read_names
 from gps_keras.data.io.tree import DiskFile, DiskFolder
-from gps_keras.data.readers import demo, layouts, tfds
-from gps_keras.data.source import ImageSet, Layout, Source, stamp_of
+from gps_keras.data.readers import demo, layouts, records, tfds
+from gps_keras.data.readers.class_folders import LAYOUT
+from gps_keras.data.source import ClassFilter, ImageSet, Layout, Source, stamp_of
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute
 from gps_keras.utils.text import reason, some
@@ -22,18 +26,32 @@ from gps_keras.utils.text import reason, some
 MAX_IMAGE_SIZE = 4096
 
 
+class _Found(NamedTuple):
+    """A data set that may not have been read yet. `stamp` changes when its files do."""
+
+    name: str
+    where: str
+    read: Callable[[], Source]
+    stamp: Callable[[], str]
+    notes: tuple[str, ...] = ()
+
+
 def load_dataset(
     dataset: str | None,
     *,
-    data_dir: Path | None = None,
+    data_dir: Path | str | None = None,
     image_size: int | None = None,
     skip_unreadable: bool = False,
-    class_list: Path | None = None,
+    class_list: Path | str | None = None,
     min_classes: int = 2,
     class_folders: str | None = None,
     label_column: str | None = None,
     test_only: bool = False,
     bicubic: bool = False,
+    group_folders: bool = False,
+    growing: bool = False,
+    released_split: bool = False,
+    image_column: str | None = None,
 ) -> ImageSet:
     """Finds or downloads a data set, decodes it unless it is cached, and maps it into memory.
 
@@ -44,13 +62,20 @@ def load_dataset(
             be written. None is the user's cache folder.
         image_size: The side of the square that images are stretched to. None is the set's own.
         skip_unreadable: Leave out images that cannot be decoded, in place of refusing the set.
-        class_list: A text file that names the classes to keep, one a line.
+        class_list: A text file that names the classes to keep, one per line.
         min_classes: Refuse a set with fewer classes.
         class_folders: Where folders are nested, whether the "top" or the "innermost" ones are the
             classes. None is "top", unless those could be splits.
-        label_column: The heading or number of the column of a CSV or TSV file that has the classes.
+        label_column: The heading or number of the column of a table that has the classes.
         test_only: Read the test split alone, or take every image for a test if there is none.
         bicubic: Enlarge small images with that filter, as a run on a pretrained network does.
+        group_folders: Keep each sub-folder of a class, such as one video's frames, on one side of
+            a split that is made here.
+        growing: The images add to a model. An empty class folder is then passed over, and a class
+            with one image is learnt and has no test image.
+        released_split: Keep only identical images on one side of a split that is made here, as
+            runs before format 3 did.
+        image_column: The heading or number of the column of a table that names the images.
 
     Returns:
         The images and labels of both splits, with notes on how they were read.
@@ -61,97 +86,148 @@ def load_dataset(
     if image_size is not None and not 1 <= image_size <= MAX_IMAGE_SIZE:
         raise InputError(f"--image_size must be from 1 to {MAX_IMAGE_SIZE}, not {image_size}.")
     dataset = demo.NAME if dataset is None else str(dataset)
-    if class_folders not in (None, "top", "innermost"):
-        raise InputError(f"--class_folders must be top or innermost, but is {class_folders!r}.")
-    listed = DiskFile(str(absolute(class_list))) if class_list else None
-    classes, layout = (
-        read_names(listed) if listed else None,
-        Layout(class_folders, label_column, test_only),
+    several = min_classes > 1 and not growing
+    layout = Layout(
+        class_folders, label_column, test_only, group_folders, growing, image_column, several
     )
-    request = Request(
-        dataset, dataset, image_size, classes, skip_unreadable, min_classes, layout, bicubic
-    )
+    data_dir = absolute(data_dir or locations.default_data_dir())
+    with _finding(dataset, data_dir, class_list, layout) as (found, classes):
+        request = Request(
+            found.name,
+            found.where,
+            image_size,
+            classes,
+            skip_unreadable,
+            min_classes,
+            layout,
+            bicubic,
+            released_split,
+        )
+        images = cached(locations.writable_home(data_dir), request, found.stamp(), found.read)
+    return dataclasses.replace(images, notes=(*found.notes, *images.notes))
+
+
+@contextlib.contextmanager
+def open_source(
+    dataset: str,
+    *,
+    data_dir: Path | None = None,
+    class_list: Path | None = None,
+    layout: Layout = Layout(),
+) -> Iterator[Source]:
+    """Yields the labelled images of anything that `load_dataset` takes, as they are stored.
+
+    Nothing is decoded, cached or held out. The samples can be read while the context is open.
+    """
+    data_dir = absolute(data_dir or locations.default_data_dir())
+    with contextlib.ExitStack() as stack:
+        # Only the reading is inside `_finding`'s handler: the caller's own OSError stays one.
+        with _finding(str(dataset), data_dir, class_list, layout, stack) as (found, classes):
+            source = found.read()
+        if classes:
+            names = source.class_names or {sample.class_name for sample in source.samples()}
+            refuse_absent(classes, names, found.where)
+        source = source.narrowed(classes, layout.test_only)
+        yield dataclasses.replace(source, notes=(*found.notes, *source.notes))
+
+
+@contextlib.contextmanager
+def _finding(
+    dataset: str,
+    data_dir: Path,
+    class_list: Path | str | None,
+    layout: Layout,
+    keep_open: contextlib.ExitStack | None = None,
+) -> Iterator[tuple[_Found, ClassFilter]]:
+    if layout.class_folders not in (None, "top", "innermost"):
+        raise InputError(
+            f"--class_folders must be top or innermost, but is {layout.class_folders!r}."
+        )
+    classes, notes = None, []
+    if class_list:
+        classes = read_names(listed := DiskFile(str(absolute(class_list))))
+        if unsure := [x for _, x in read_lines(listed, True) if re.match(r"#\S", x)]:
+            notes.append(
+                f"Read as comments in the class list: {some(unsure)}. Put a class in double quotes."
+            )
     try:
-        found = _load(request, absolute(data_dir or locations.default_data_dir()))
+        with contextlib.ExitStack() as stack:
+            found = _Finder(data_dir, classes, layout, keep_open or stack).find(dataset)
+            yield found._replace(notes=(*found.notes, *notes)), classes
     except OSError as error:
         raise InputError(
             f"Cannot reach {error.filename or dataset}: {reason(error)}. "
-            "Check --dataset and --data_dir."
+            "Check that path and --data_dir."
         ) from error
-    if unsure := [
-        x for _, x in (read_lines(listed, True) if listed else ()) if re.match(r"#\S", x)
-    ]:
-        note = f"Read as comments in the class list: {some(unsure)}. Put a class in double quotes."
-        return dataclasses.replace(found, notes=(*found.notes, note))
-    return found
 
 
-def _load(request: Request, data_dir: Path) -> ImageSet:
-    dataset = resolved(request.name)
-    home = locations.writable_home(data_dir)
-    if dataset == demo.NAME:
-        return cached(home, request, demo.stamp(), demo.read)
-    if dataset.startswith(TFDS_PREFIX):
-        return _load_tfds(dataset.removeprefix(TFDS_PREFIX), None, request, data_dir)
-    if dataset in NAMED_SETS:
-        return _load_named(
-            NAMED_SETS[dataset], dataclasses.replace(request, name=dataset), data_dir
-        )
-    path = Path(dataset)
-    if not dataset or not path.exists():
-        raise InputError(
-            f"--dataset={request.name} is neither an existing path nor a known name. Give an image "
-            f"folder, its zip or tar, tfds:NAME, or one of {demo.NAME}, {', '.join(NAMED_SETS)}."
-        )
-    return _load_path(path, None, dataclasses.replace(request, name=short_name(path.name)), home)
+@dataclasses.dataclass(frozen=True)
+class _Finder:
+    """Archives stay open as long as `stack` does."""
 
+    data_dir: Path
+    classes: ClassFilter
+    layout: Layout
+    stack: contextlib.ExitStack
 
-def _load_named(named: NamedSet, request: Request, data_dir: Path) -> ImageSet:
-    home = locations.writable_home(data_dir)
-    path = locations.find(data_dir, named.patterns, named.is_in)
-    if path is None and home != data_dir:
-        path = locations.find(home, named.patterns, named.is_in)
-    if path is None and named.tfds_name and tfds.prepared_in(named.tfds_name, data_dir):
-        return _load_tfds(named.tfds_name, named, request, data_dir)
-    if path is None and not named.downloads:
-        raise InputError(
-            f"{request.name} is not in {data_dir} and cannot be downloaded automatically.\n"
-            f"{named.how_to_get}, or point --data_dir at a copy."
-        )
-    path = path or fetch(named.downloads, home)
-    image_set = _load_path(path, named, request, home)
-    return dataclasses.replace(image_set, notes=(f"Read from {path}.", *image_set.notes))
-
-
-def _load_path(path: Path, named: NamedSet | None, request: Request, home: Path) -> ImageSet:
-    path = path.resolve()
-    request = dataclasses.replace(request, where=str(path))
-    reader = named and named.benchmark.name
-    is_table = not named and re.fullmatch(r".*\.([ct]sv|txt)", path.name, re.IGNORECASE)
-    if path.is_dir() or is_table:
-        source = (
-            catalog.read_tree(DiskFolder(path), named, request.classes, request.layout)
-            if path.is_dir()
-            else layouts.read(
-                DiskFolder(path.parent), request.classes, request.layout, DiskFile(str(path))
+    def find(self, given: str) -> _Found:
+        dataset = resolved(given)
+        if dataset == demo.NAME:
+            return _Found(dataset, dataset, demo.read, demo.stamp)
+        if dataset.startswith(TFDS_PREFIX):
+            return self._in_tfds(dataset.removeprefix(TFDS_PREFIX), None)
+        if dataset in NAMED_SETS:
+            return self._named(NAMED_SETS[dataset])
+        if not dataset or not Path(dataset).exists():
+            raise InputError(
+                f"'{given}' is neither an existing path nor a known name. Give an image folder, "
+                f"its zip or tar, tfds:NAME, or one of {demo.NAME}, {', '.join(NAMED_SETS)}."
             )
-        )
-        stamp = stamp_of((file.path for file in source.files), reader, source.notes, source.splits)
-        return cached(home, request, stamp, lambda: source)
-    # An archive is opened only if the cache is stale: merely listing a compressed tar is slow.
-    with contextlib.ExitStack() as stack:
+        return self._at(Path(dataset), None)
 
-        def read() -> Source:
-            root = stack.enter_context(archives.open_archive(path))
-            return catalog.read_tree(root, named, request.classes, request.layout)
+    def _named(self, named: NamedSet) -> _Found:
+        home = locations.writable_home(self.data_dir)
+        path = locations.find(self.data_dir, named.patterns, named.is_in)
+        if path is None and home != self.data_dir:
+            path = locations.find(home, named.patterns, named.is_in)
+        if path is None and named.tfds_name and tfds.prepared_in(named.tfds_name, self.data_dir):
+            return self._in_tfds(named.tfds_name, named)
+        if path is None and not named.downloads:
+            raise InputError(
+                f"{named.benchmark.name} is not in {self.data_dir} and cannot be downloaded "
+                f"automatically.\n{named.how_to_get}, or point --data_dir at a copy."
+            )
+        path = path or fetch(named.downloads, home)
+        return self._at(path, named)._replace(notes=(f"Read from {path}.",))
 
-        return cached(home, request, stamp_of([str(path)], reader), read)
+    def _at(self, path: Path, named: NamedSet | None) -> _Found:
+        reader = named.benchmark.name if named else None
+        name, path = reader or short_name(path.name), path.resolve()
+        if path.is_dir():
+            source = catalog.read_tree(DiskFolder(path), named, self.classes, self.layout)
+        elif not named and re.fullmatch(rf"{records.READ}|.*\.txt", path.name, re.IGNORECASE):
+            table = DiskFile(str(path))
+            source = layouts.read(DiskFolder(path.parent), self.classes, self.layout, table)
+        elif re.fullmatch(records.UNREAD, path.name, re.IGNORECASE):
+            raise InputError(f"{path} is in a format that is not read. {records.REMEDY}")
+        elif has_image_suffix(path.name):
+            raise InputError(f"{path} is one image, with no class. {LAYOUT}")
+        else:
+            # It is opened only if the cache is stale: merely listing a compressed tar is slow.
+            def read() -> Source:
+                root = self.stack.enter_context(archives.open_archive(path))
+                return catalog.read_tree(root, named, self.classes, self.layout)
+
+            return _Found(name, str(path), read, lambda: stamp_of([str(path)], reader))
+        return _already_read(name, path, source, reader, source.notes, source.splits)
+
+    def _in_tfds(self, name: str, named: NamedSet | None) -> _Found:
+        benchmark = named.benchmark if named else None
+        folder, source = tfds.read(name, self.data_dir, benchmark, self.classes)
+        short = benchmark.name if benchmark else short_name(name.partition(":")[0])
+        return _already_read(short, folder, source, source.benchmark)
 
 
-def _load_tfds(name: str, named: NamedSet | None, request: Request, data_dir: Path) -> ImageSet:
-    benchmark = named.benchmark if named else None
-    folder, source = tfds.read(name, data_dir, benchmark, request.classes)
-    short = request.name if named else short_name(name.partition(":")[0])
-    request = dataclasses.replace(request, name=short, where=str(folder))
-    stamp = stamp_of((file.path for file in source.files), source.benchmark)
-    return cached(locations.writable_home(data_dir), request, stamp, lambda: source)
+def _already_read(name: str, where: Path, source: Source, *extra: object) -> _Found:
+    paths = [file.path for file in source.files]
+    return _Found(name, str(where), lambda: source, lambda: stamp_of(paths, *extra))

@@ -9,25 +9,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gps_keras.data.io.tree import File
+from gps_keras.utils.errors import InputError
 
 ClassFilter = frozenset[str] | None
+MAX_CLASSES = 50_000
 
 
 class Layout(NamedTuple):
-    """What the user said of a layout that could be read in two ways. See `load_dataset`."""
+    """What the user said of a layout that could be read in two ways. See `load_dataset`.
+
+    `several_classes` says that one class would be refused, so that a lone folder is a wrapper.
+    """
 
     class_folders: str | None = None
     label_column: str | None = None
     test_only: bool = False
+    group_folders: bool = False
+    growing: bool = False
+    image_column: str | None = None
+    several_classes: bool = False
 
 
 class Sample(NamedTuple):
-    """One image: a file, encoded bytes, or uint8 pixels. `origin` names those that are no file."""
+    """One image: a file, encoded bytes, or uint8 pixels. `origin` names those that are no file.
+
+    Images of one class with the same `group`, such as a video, stay on one side of a split.
+    """
 
     picture: Any
     class_name: str
     is_test: bool = False
     origin: str = ""
+    group: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,14 +96,34 @@ class Source:
         pairs = [(each.picture, each) for each in samples if isinstance(each.picture, File)]
         pairs.sort(key=lambda pair: pair[0].position)
         ordered = [sample for _, sample in pairs]
+        if len(names := {sample.class_name for sample in ordered}) > MAX_CLASSES:
+            raise InputError(
+                f"There are {len(names):,} classes, and the limit is {MAX_CLASSES:,}. Check that "
+                "they are classes and not, say, captions, or keep fewer with --class_list."
+            )
         return cls(
             samples=lambda: ordered,
             files=[*indexes, *(file for file, _ in pairs)],
             count=len(ordered),
-            class_names={sample.class_name for sample in ordered},
+            class_names=names,
             splits=splits,
             notes=tuple(notes),
         )
+
+    def narrowed(self, classes: ClassFilter, test_only: bool) -> "Source":
+        """The wanted classes alone, and with `test_only` the test split alone if there is one."""
+        tests = test_only and any(sample.is_test for sample in self.samples())
+        if not tests and (classes is None or classes == set(self.class_names or ())):
+            return self
+
+        def samples() -> Iterable[Sample]:
+            wanted = (x for x in self.samples() if classes is None or x.class_name in classes)
+            return (x for x in wanted if x.is_test or not tests)
+
+        names = (
+            None if tests or self.class_names is None else {*self.class_names} & {*(classes or ())}
+        )
+        return dataclasses.replace(self, samples=samples, count=None, class_names=names)
 
 
 def stamp_of(paths: Iterable[str], *extra: object) -> str:
@@ -115,16 +148,18 @@ class Split:
         images: Read-only, memory-mapped uint8 of shape (N, S, S, 3).
         labels: int64 of shape (N,), indices into the set's class names.
         origins: For a test split, the file that each image came from, where there is one.
+        groups: For a training split that has near-copies, a number per image, which they share.
     """
 
     images: np.ndarray
     labels: np.ndarray
     origins: tuple[str, ...] = ()
+    groups: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ImageSet:
-    """A data set in which every class has training and test images.
+    """A data set in which every class has training images and, unless it is `growing`, test ones.
 
     Attributes:
         name: Short, and safe in a folder name.
@@ -133,6 +168,8 @@ class ImageSet:
         paper_tasks: The paper's number of tasks if this is one of its sets, complete.
         notes: What the user should know about how the set was read, a line each.
         splits: Where its splits and labels were found, in words.
+        regrouped: Whether `released_split` would change the test split or a --holdout. If it
+            would change only a --holdout, the fingerprint is the same.
     """
 
     name: str
@@ -143,3 +180,4 @@ class ImageSet:
     paper_tasks: int | None
     notes: tuple[str, ...]
     splits: str = ""
+    regrouped: bool = False

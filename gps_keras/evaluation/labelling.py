@@ -24,14 +24,9 @@ class Labeller(NamedTuple):
 
 
 def exported_labeller(folder: Path, config: dict[str, Any]) -> Labeller:
-    import tensorflow as tf
+    from gps_keras.serving import saved_model
 
-    signatures = tf.saved_model.load(folder).signatures
-    names = [name.decode() for name in signatures["classes"]()["class_names"].numpy()]
-
-    def answer(images: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: x.numpy() for name, x in signatures["serving_default"](images=images).items()}
-
+    names, answer = saved_model.load(folder)
     return Labeller(names, config["image_size"], is_pretrained(config["encoder"]), answer)
 
 

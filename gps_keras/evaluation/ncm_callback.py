@@ -17,20 +17,21 @@ from gps_keras.learners import inputs
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.tensors import without_autotune
 
-TestSet: TypeAlias = tf.data.Dataset | tuple[np.ndarray, np.ndarray]
+TestSet: TypeAlias = tf.data.Dataset | tuple[np.ndarray, np.ndarray] | None
 
 _MOST_BYTES_IN_MEMORY = 2**21
 
 
 class NCMCallback(keras.callbacks.Callback):
-    """Rebuilds the prototypes from the memory after each task, and tests every task so far.
+    """After each task, rebuilds the class means from the buffer and tests every task so far.
 
     One call of `fit` is one task. The logs get `average_end_accuracy`, `forgetting`, and
     `accuracy_task_1` onwards (NaN for tasks still to come), where TensorBoard and CSVLogger find
-    them. A learner with another read-out than the nearest class mean is tested with its own.
+    them. A learner that has another classifier than the nearest class mean is tested with that.
 
     Args:
-        test_sets: For each task in order, a data set of (images, labels) or a pair of arrays.
+        test_sets: For each task in order, a data set of (images, labels) or a pair of arrays, or
+            None if the task has no test images.
         accuracy_matrix: The rows of tasks that were learnt earlier, when resuming.
 
     Attributes:
@@ -54,7 +55,7 @@ class NCMCallback(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         self._task, self._tested = len(self.accuracy_matrix), None
-        if self._expects_first_task and not self._task and self.model.memory.seen.numpy():
+        if self._expects_first_task and not self._task and self.model.steps.numpy():
             warnings.warn(
                 "This NCMCallback takes the task for the first, but the learner has had others. "
                 "Pass one callback to every fit, or give it the accuracy_matrix so far.",
@@ -63,7 +64,7 @@ class NCMCallback(keras.callbacks.Callback):
         # A bad test set must not wait for the end of the task.
         test_set = self.test_sets[min(self._task, len(self.test_sets) - 1)]
         for images, labels, _ in map(inputs.unpack, itertools.islice(self._batches(test_set), 1)):
-            inputs.checked_images(images, self.model.memory.codec.image_shape, any_size=True)
+            inputs.checked_images(images, self.model.image_shape, any_size=True)
             inputs.checked_labels(labels, len(images))
 
     def on_fit_end(self) -> None:
@@ -79,34 +80,34 @@ class NCMCallback(keras.callbacks.Callback):
         row = [self._accuracy(n) if n <= self._task else None for n in range(len(self.test_sets))]
         self.accuracy_matrix[self._task :] = [row]
         if logs is not None:
-            logs["average_end_accuracy"] = metrics.average_end_accuracy(self.accuracy_matrix)
-            logs["forgetting"] = metrics.forgetting(self.accuracy_matrix)
-            # CSVLogger fixes its columns at the first row, so later tasks need theirs already.
-            for task, accuracy in enumerate(row, 1):
-                logs[f"accuracy_task_{task}"] = math.nan if accuracy is None else accuracy
+            figures = {
+                "average_end_accuracy": metrics.average_end_accuracy(self.accuracy_matrix),
+                "forgetting": metrics.forgetting(self.accuracy_matrix),
+                # CSVLogger fixes its columns at the first row, so later tasks need theirs already.
+                **{f"accuracy_task_{task}": accuracy for task, accuracy in enumerate(row, 1)},
+            }
+            logs |= {name: math.nan if x is None else x for name, x in figures.items()}
 
-    def _accuracy(self, task: int) -> float:
-        batches = self._test_features(task)
+    def _accuracy(self, task: int) -> float | None:
+        batches = self.test_features(task)
         right = [np.argmax(self.model.readout(rows), 1) == labels for rows, labels in batches]
-        return float(np.mean(np.concatenate(right)))
+        return float(np.mean(np.concatenate(right))) if right else None
 
-    def _test_features(self, task: int) -> "_Spool":
+    def test_features(self, task: int) -> "_Spool":
         """A test set's batches of features and labels, kept while the encoder is the same."""
         learner, test_set = self.model, self.test_sets[task]
         version = id(learner) if learner.frozen else learner.readout.fitted_to
         if self._features.get(task, [None])[0] != version:
-            with learner._feeding(test_set):
-                spool = _Spool(
-                    (learner._features_on_batch(images), learner._labels(labels, len(images)))
-                    for images, labels, _ in map(inputs.unpack, self._batches(test_set))
-                )
-            if not spool.batches:
+            spool = _Spool(learner.labelled_features(self._batches(test_set), test_set))
+            if not spool.batches and test_set is not None:
                 raise InputError("A test set is empty. Give each task at least one test image.")
             self._features[task] = version, spool
         return self._features[task][1]
 
     def _batches(self, test_set: TestSet) -> Iterable[Any]:
         size = self.model.inference_batch_size
+        if test_set is None:
+            return ()
         if isinstance(test_set, tf.data.Dataset):
             single = inputs.unpack(test_set.element_spec)[0].shape.rank == 3
             return without_autotune(test_set.batch(size) if single else test_set)

@@ -1,4 +1,4 @@
-"""A model's answers on labelled images, and the figures that follow from them."""
+"""A model's answers on labelled images, and the measures that follow from them."""
 
 import collections
 import dataclasses
@@ -39,16 +39,14 @@ class Scorecard:
     def figures(self) -> dict[str, Any]:
         """Fractions, as `evaluate --format=json` prints them. None if no image counts."""
         right, counted = self.truth == self.guesses, self.counted
-        classes, unlearnt = {}, {}
-        for name in np.unique(self.truth).tolist():
-            rows = self.truth == name
-            if name in self.learnt:
-                classes[name] = {"images": int(rows.sum()), "accuracy": float(right[rows].mean())}
+        names, places = np.unique(self.truth, return_inverse=True)
+        sums = (np.bincount(places, x).tolist() for x in (None, right, ~self.known))
+        classes, unlearnt, learnt = {}, {}, set(self.learnt)
+        for name, images, hits, rejected in zip(names.tolist(), *sums, strict=True):
+            if name in learnt:
+                classes[name] = {"images": images, "accuracy": hits / images}
             else:
-                unlearnt[name] = {
-                    "images": int(rows.sum()),
-                    "rejected": float(np.mean(~self.known[rows])),
-                }
+                unlearnt[name] = {"images": images, "rejected": rejected / images}
         wrong = counted & ~right
         pairs = collections.Counter(
             zip(self.truth[wrong].tolist(), self.guesses[wrong].tolist(), strict=True)

@@ -1,40 +1,43 @@
 """Calibrating a learner whose network trains, from the images that it still has."""
 
-import keras
-import numpy as np
-import tensorflow as tf
+import dataclasses
 
-from gps_keras.learners.classifying import stored_features
+import numpy as np
+
 from gps_keras.networks import NEVER, confidence
-from gps_keras.networks.classifiers import class_means
+from gps_keras.networks.classifiers import MemoryReadout, Readout
 from gps_keras.networks.confidence import Calibration
-from gps_keras.networks.heads import unit_rows
+from gps_keras.utils.arrays import class_means, unit_rows
 
 _FOLDS = 3
 _FEWEST_HELD_OUT = 30
 _COSINE_TEMPERATURE = 0.1
 
 
-def calibrate_on_memory(
-    learner: keras.Model, held_out: tuple[np.ndarray, np.ndarray] | None = None
+def calibrate_on_exemplars(
+    readout: Readout,
+    exemplars: tuple[np.ndarray, np.ndarray] | None,
+    last_size: int,
+    held_out: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Calibration:
     """Leaves exemplars out of the classifier, unless there are `held_out` features and labels.
 
     The network has fitted the exemplars even so, which makes the result too confident.
+
+    Args:
+        exemplars: Their features (views, exemplars, d) and labels, if there are any.
+        last_size: How many of the features come from the encoder's last output.
     """
-    readout, memory = learner.readout, learner.memory
     kernel, bias = readout.kernel.numpy(), readout.bias.numpy()
-    learnt = np.flatnonzero(bias > NEVER)
     # A head was trained to give probabilities as it is.
     trained = _COSINE_TEMPERATURE if getattr(readout, "cosine", False) else 1.0
-    if not memory.exemplars:
-        centres = unit_rows(kernel.T[learnt])
+    if exemplars is None:
+        centres = unit_rows(kernel.T[bias > NEVER])
         return Calibration(trained, centres, confidence.threshold_between(centres))
 
-    views = stored_features(learner, np.arange(memory.exemplars))
+    views, last = exemplars[0], slice(-last_size, None)
     features = views.mean(0)
-    present, labels, means = class_means(features, memory.labels.numpy()[: memory.exemplars])
-    last = slice(-readout.features([tf.zeros(learner.output_shapes[-1])]).shape[1], None)
+    present, labels, means = class_means(features, exemplars[1])
     if held_out and np.sum(usable := np.isin(held_out[1], present)) >= _FEWEST_HELD_OUT:
         rows, truth = held_out[0][usable], np.searchsorted(present, held_out[1][usable])
         centres = unit_rows(means[:, last])
@@ -43,12 +46,21 @@ def calibrate_on_memory(
         return Calibration(temperature, centres, confidence.threshold(novelties))
 
     scores, counts = (features @ kernel + bias)[:, present], np.bincount(labels)
-    places = np.argsort(np.argsort(labels, kind="stable"))
-    for fold in range(_FOLDS if readout.fits_on_memory else 0):
-        out = (places % _FOLDS == fold) & (counts[labels] > 1)
-        rest = views[:, ~out].reshape(-1, features.shape[1])
-        _, index, others = class_means(rest, np.tile(labels[~out], len(views)))
-        own_kernel, own_bias = readout.solve(others, rest - others[index])
-        scores[out] = features[out] @ own_kernel + own_bias
-    found = confidence.calibrated(scores, features[:, last], labels, means[:, last], counts)
-    return found if readout.fits_on_memory else Calibration(trained, found.centres, found.threshold)
+    usable = counts[labels] > 1
+    if isinstance(readout, MemoryReadout):
+        places = np.argsort(np.argsort(labels, kind="stable"))
+        for out in ((places % _FOLDS == fold) & usable for fold in range(_FOLDS)):
+            rest = np.concatenate(views[:, ~out])
+            _, index, others = class_means(rest, np.tile(labels[~out], len(views)))
+            own_kernel, own_bias = readout.solve(others, rest - others[index])
+            scores[out] = features[out] @ own_kernel + own_bias
+    found = confidence.calibrated(
+        scores[usable],
+        features[usable, last],
+        labels[usable],
+        np.flatnonzero(usable),
+        means[:, last],
+        counts,
+        confidence.some_rows(scores),
+    )
+    return found if readout.fits_on_memory else dataclasses.replace(found, temperature=trained)

@@ -55,11 +55,7 @@ class TaskEnd(keras.callbacks.Callback):
 
 
 class TaskChecks(keras.callbacks.Callback):
-    """Stops at a NaN, and warns of a task that went wrong unseen. It must be the last callback."""
-
-    def on_train_begin(self, logs: Any = None) -> None:
-        self._updates = int(self.model.optimizer.iterations.numpy())
-        self._held = set(self.model.memory.labels.numpy())
+    """Stops at a NaN. It must be the last callback."""
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         if not math.isfinite(logs["loss"]):
@@ -70,11 +66,28 @@ class TaskChecks(keras.callbacks.Callback):
             self._diverged()
 
     def warn(self, labels: set[int]) -> None:
-        """`labels` are those of the task."""
+        """Is told the labels of the task, once it has ended."""
+
+    def _diverged(self) -> None:
+        # TerminateOnNaN is the user's own way to stop.
+        if not self.model.stop_training:
+            raise FloatingPointError(
+                "The loss or the weights became NaN or infinite. Try a lower learning rate."
+            )
+
+
+class ReplayChecks(TaskChecks):
+    """Also warns of a task that went wrong unseen, in a learner with a buffer and gradients."""
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._updates = int(self.model.optimizer.iterations.numpy())
+        self._held = set(self.model.memory.labels.numpy())
+
+    def warn(self, labels: set[int]) -> None:
         learner = self.model
-        if labels and not learner.frozen and learner.optimizer.iterations == self._updates:
+        if labels and learner.optimizer.iterations == self._updates:
             warnings.warn(
-                "Nothing was learnt: no step found a mosaic in the memory, which takes f x f "
+                "Nothing was learnt: no step found a mosaic in the buffer, which takes f x f "
                 "images of one class. Raise the buffer, or lower the factor or the batch size.",
                 stacklevel=3,
             )
@@ -82,14 +95,7 @@ class TaskChecks(keras.callbacks.Callback):
         if lost and learner.readout.fits_on_memory:
             names = learner.class_names
             warnings.warn(
-                f"The memory has no exemplar left of {some(names[label] for label in lost)}, so "
+                f"The buffer has no exemplar left of {some(names[label] for label in lost)}, so "
                 "no image will get that label. Raise the buffer.",
                 stacklevel=3,
-            )
-
-    def _diverged(self) -> None:
-        # TerminateOnNaN is the user's own way to stop.
-        if not self.model.stop_training:
-            raise FloatingPointError(
-                "The loss or the weights became NaN or infinite. Try a lower learning rate."
             )

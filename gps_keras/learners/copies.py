@@ -1,45 +1,25 @@
-"""Copies of a learner, with room for more classes or with other hyperparameters."""
+"""An untrained learner, built again with other hyperparameters."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import keras
-import numpy as np
 
-from gps_keras.utils.errors import InputError, require_count
+from gps_keras.learners.stream_model import StreamModel
+from gps_keras.utils.errors import InputError
 from gps_keras.utils.hyperparameters import format_method_args, hyperparameters_of
 
 
-def grown(learner: keras.Model, classes: int) -> keras.Model:
-    """A copy with room for `classes`, compiled alike and with all that was learnt."""
-    config = learner.get_config()
-    if learner.max_classes:
-        classes = require_count("count", classes, learner.max_classes)
-        for part in _part_configs(config):
-            if "max_classes" in part:
-                part["max_classes"] = classes
-    copy = learner.from_config(config)
-    pairs = list(zip(learner.weights, copy.weights, strict=True))
-    if learner.compiled:
-        copy.compile_from_config(learner.get_compile_config())
-        pairs += zip(learner.optimizer.variables, copy.optimizer.variables, strict=False)
-    for old, new in pairs:
-        value = np.array(new.numpy())
-        value[tuple(map(slice, old.shape))] = old.numpy()
-        new.assign(value)
-    return copy
-
-
-def tunable_parts(learner: keras.Model) -> list[Any]:
-    return [learner, learner.memory, learner.memory.codec, learner.readout, learner.encoder]
+def all_hyperparameters(learner: StreamModel, optimizer: keras.Optimizer) -> dict[str, Any]:
+    parts = [part for part, _ in learner.tunable_parts(learner.get_config())]
+    return hyperparameters_of(*parts, optimizer)
 
 
 def with_hyperparameters(
-    learner: keras.Model, optimizer: keras.Optimizer, values: Mapping[str, Any], **arguments: Any
-) -> tuple[keras.Model, keras.Optimizer]:
+    learner: StreamModel, optimizer: keras.Optimizer, values: Mapping[str, Any], **arguments: Any
+) -> tuple[StreamModel, keras.Optimizer]:
     """An untrained learner and its optimiser, built again with `values` and other `arguments`."""
-    parts = [*tunable_parts(learner), optimizer]
-    known = hyperparameters_of(*parts)
+    known = all_hyperparameters(learner, optimizer)
     for name, value in values.items():
         if name not in known:
             raise InputError(
@@ -49,14 +29,8 @@ def with_hyperparameters(
         if isinstance(value, bool) != isinstance(known[name], bool):
             raise InputError(f"--method_args has {name}={value}. Give a value like {known[name]}.")
     config, optimizer_config = learner.get_config(), optimizer.get_config()
-    configs = [*_part_configs(config), config["encoder"]["config"], optimizer_config]
-    for part, own in zip(parts, configs, strict=True):
+    for part, own in [*learner.tunable_parts(config), (optimizer, optimizer_config)]:
         own.update({name: values[name] for name in hyperparameters_of(part) if name in values})
     if not hyperparameters_of(learner.encoder):
         config["encoder"] = learner.encoder
     return learner.from_config(config | arguments), optimizer.from_config(optimizer_config)
-
-
-def _part_configs(config: dict[str, Any]) -> list[dict[str, Any]]:
-    memory = config["memory"]["config"]
-    return [config, memory, memory["codec"]["config"], config["readout"]["config"]]

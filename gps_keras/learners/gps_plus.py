@@ -7,7 +7,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.learners.calibrating import calibrate_on_memory
 from gps_keras.learners.learner import Learner
 from gps_keras.learners.registry import Method, Recipe, register_method
 from gps_keras.memory.balanced import DEFAULT_MAX_CLASSES, BalancedBuffer
@@ -17,6 +16,8 @@ from gps_keras.memory.statistics import CalibrationSample, image_keys
 from gps_keras.networks.augmentation import Augmentation
 from gps_keras.networks.classifiers import LDAReadout, Readout
 from gps_keras.networks.confidence import Calibration
+from gps_keras.networks.encoder_names import FROM_SCRATCH
+from gps_keras.networks.encoders import EncoderName, named_encoder
 from gps_keras.networks.heads import embedding, fan_in_uniform, quadrants
 from gps_keras.networks.losses import cosine_cross_entropy
 from gps_keras.networks.muon import ConvMuon
@@ -30,28 +31,29 @@ _LARGE_BUDGET_PER_CLASS = 2
 
 @keras.saving.register_keras_serializable("gps_keras")
 class GPSPlus(Learner):
-    """Learns by a cosine cross-entropy on each of the encoder's outputs, and reads out by LDA.
+    """Learns by a cosine cross-entropy on each of the encoder's outputs, and classifies by LDA.
 
-    An update joins the stream batch with replay and passes one mildly augmented view of it.
+    Each update joins the stream batch with a replay batch, and augments both mildly.
+    docs/gps_plus.md explains the method.
 
     Args:
-        encoder: As in `Learner`, for inputs of `memory.codec.input_shape`. None is the reduced
-            ResNet-18, with the maps of its last three stages as outputs.
-        memory: A `BalancedBuffer`; the method's own has a `DCTCodec`. Its `max_classes` is also
-            the number of class proxies. One takes part from the first image of its class on.
-        replay_batch_size: The most replay images in an update.
-        updates: For each stream batch, each with a replay batch and a view of its own. A second
-            helps a little, for twice the time.
-        temperature: Of the loss. 0.2 did no better.
-        min_crop_area: The least of an image that a crop keeps. SCR's augmentation, with 0.2, cost
-            four points in one pass.
-        colour_jitter: The largest change of brightness, contrast and saturation, and four times
-            that of hue. It is half of SCR's, for the same reason.
-        calibration_size: Codes kept outside the budget and never replayed, since the network
-            has fitted those in the memory. They serve only to calibrate. 0 keeps none.
-        readout: In place of LDA.
-        class_names: A name for each label.
-        seed: Decides the weights that the learner creates, and every draw.
+        encoder: Any Keras model or layer for images of `memory.codec.input_shape`. None is the
+            reduced ResNet-18, with the maps of its last three stages as outputs.
+        memory: The replay buffer, a `BalancedBuffer`. The method's own has a `DCTCodec`. The
+            learner has one weight vector, or proxy, for each of the buffer's `max_classes`.
+        replay_batch_size: The most images that one update replays.
+        updates: The number of updates per stream batch. Each has its own replay batch and
+            augmentation, so the training time grows in proportion.
+        temperature: The cosines are divided by this before the softmax.
+        min_crop_area: The smallest share of an image that a random crop keeps. A single pass is too
+            short for the strong augmentation of SCR, which has 0.2.
+        colour_jitter: The largest change of brightness, contrast and saturation. The hue changes by
+            up to a quarter of this.
+        calibration_size: How many images are kept outside the budget to calibrate probabilities.
+            They are never replayed, so the network has not fitted them. 0 keeps none.
+        readout: A classifier to use in place of LDA.
+        class_names: The name of each label, in order.
+        seed: Decides the learner's first weights and every random draw.
 
     Example:
         >>> learner = GPSPlus.for_budget(100, (32, 32, 3), classes=100)
@@ -68,7 +70,7 @@ class GPSPlus(Learner):
 
     def __init__(
         self,
-        encoder: keras.Layer | None = None,
+        encoder: keras.Layer | EncoderName | None = None,
         *,
         memory: ReservoirBuffer,
         replay_batch_size: int = 30,
@@ -83,9 +85,7 @@ class GPSPlus(Learner):
         **kwargs: Any,
     ) -> None:
         if memory.max_classes is None:
-            raise InputError("GPSPlus needs a memory that has max_classes, as BalancedBuffer does.")
-        if encoder is None:
-            encoder = reduced_resnet18(memory.codec.input_shape, seed, stages=True)
+            raise InputError("GPSPlus needs a buffer that has max_classes, as BalancedBuffer does.")
         kwargs.update(replay_batch_size=replay_batch_size, class_names=class_names, seed=seed)
         super().__init__(encoder, memory, readout or LDAReadout(), **kwargs)
         self.updates = require_count("updates", updates)
@@ -114,13 +114,14 @@ class GPSPlus(Learner):
     ) -> Self:
         """The method as `--method=gps_plus` builds it, for `budget` images shared by `classes`.
 
-        With two or more images a class, more exemplars add little. So they are stored more finely,
-        learnt from twice as often, and trusted more by the classifier.
+        With two or more images per class, more exemplars add little. They are then stored more
+        finely, replayed twice as often, and trusted more by the classifier.
 
         Args:
-            budget, image_shape, factor: As in `ReservoirBuffer`.
-            classes: How many are expected. More may come.
-            **kwargs: Arguments of the class.
+            budget, image_shape, factor: These have the meanings that they have in
+                `ReservoirBuffer`.
+            classes: The number of classes that you expect. More can be added later.
+            **kwargs: Further arguments for `GPSPlus`.
 
         Returns:
             A learner that is not compiled yet.
@@ -133,8 +134,10 @@ class GPSPlus(Learner):
 
     @staticmethod
     def default_optimizer(learning_rate: float = 0.002) -> keras.Optimizer:
-        """The optimiser that the method was tuned with."""
-        return ConvMuon(learning_rate)
+        """The method's own optimiser. Its default rate suits only an untrained network."""
+        optimizer = ConvMuon(learning_rate)
+        optimizer.has_default_rate = learning_rate == 0.002
+        return optimizer
 
     @property
     def extra_state_bytes(self) -> int:
@@ -150,18 +153,34 @@ class GPSPlus(Learner):
             self.sample.add(codes, labels, image_keys(tf.cast(images, tf.float32) / 255))
         return super().train_step(data)
 
-    def _calibrate(self) -> Calibration:
+    def relabel(self, mapping: np.ndarray) -> None:
+        super().relabel(mapping)
+        self.sample.relabel(np.append(mapping, -1)[self.sample.labels.numpy()])
+
+    def discard(self, images: np.ndarray, labels: np.ndarray) -> None:
+        super().discard(images, labels)
+        codes, held, _ = self.sample.get_weights()
+        self.sample.relabel(
+            np.where(self.memory.codec.made_from(codes, held, images, labels), -1, held)
+        )
+
+    def _encoder_named(self, name: EncoderName | None) -> keras.Layer:
+        if name in (None, FROM_SCRATCH):
+            return reduced_resnet18(self.encoder_shape, self.seed, stages=True)
+        return named_encoder(str(name), self.encoder_shape, self.seed, outputs=3)
+
+    def _calibrate(self, held_out: tuple[np.ndarray, np.ndarray] | None = None) -> Calibration:
         (codes, labels), stored = self.sample.rows(), set(map(bytes, self.memory.codes.numpy()))
         unseen = np.flatnonzero([bytes(code) not in stored for code in codes])
         if not len(unseen):
-            return calibrate_on_memory(self)
+            return super()._calibrate()
         features = np.concatenate(
             [
                 np.mean(self._view_features(self.memory.codec.decode(codes[rows])), 0)
                 for rows in np.array_split(unseen, len(unseen) // self.inference_batch_size + 1)
             ]
         )
-        return calibrate_on_memory(self, (features, labels[unseen]))
+        return super()._calibrate((features, labels[unseen]))
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         draws.repeat(self.updates, lambda draws: self._update(stream, draws))

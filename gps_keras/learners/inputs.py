@@ -50,7 +50,7 @@ def checked_images(images: Any, shape: tuple[int, ...], any_size: bool = False) 
         raise InputError(f"Expected a batch of images of shape {wanted}, but got {images.shape}.")
     if not any_size and images.shape[1:] != shape:
         raise InputError(
-            f"The memory needs batches of shape {(None, *shape)}, "
+            f"The replay buffer needs batches of shape {(None, *shape)}, "
             f"but got {images.shape}. Resize and batch the images first."
         )
     if images.dtype == np.uint8:

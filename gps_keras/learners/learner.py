@@ -1,55 +1,47 @@
-"""The base model: one step of learning, and what a subclass builds its own from."""
+"""The base of every method that trains a network: its buffer, its gradients and its step."""
 
-import abc
-import os
-import types
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.learners import classifying
-from gps_keras.learners.calibrating import calibrate_on_memory
-from gps_keras.learners.copies import grown
-from gps_keras.learners.state import state_bytes
+from gps_keras.learners.calibrating import calibrate_on_exemplars
+from gps_keras.learners.callbacks import ReplayChecks
+from gps_keras.learners.state import bytes_by_part
 from gps_keras.learners.stream_model import StreamModel
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.backbones import Backbone
-from gps_keras.networks.classifiers import Readout
+from gps_keras.networks.classifiers import MemoryReadout, Readout
 from gps_keras.networks.confidence import Calibration
-from gps_keras.networks.heads import embedding
+from gps_keras.networks.encoder_names import FROM_SCRATCH, NEEDS_RATE, SMALL_NETWORK_BYTES
+from gps_keras.networks.encoders import EncoderName, encoder_outputs, named_encoder
 from gps_keras.networks.normalization import statistics_from
 from gps_keras.networks.resnet import reduced_resnet18
-from gps_keras.serving.classifier import two_or_more
 from gps_keras.utils.draws import Draws
-from gps_keras.utils.errors import InputError, require_count, require_version
-from gps_keras.utils.hyperparameters import hyperparameters_of
-from gps_keras.utils.tensors import Batch, Gradient, add_state
-
-FORMAT_VERSION = 2
-
-_PIXELS_PER_INFERENCE_BATCH = 2**17
+from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.tensors import Batch, Gradient, size_in_bytes
 
 
-class Learner(StreamModel, abc.ABC):
-    """A classifier that sees each batch once. A subclass says how it `learn`s from one.
+class Learner(StreamModel):
+    """A classifier that sees each batch once. A subclass defines its step in `learn`.
 
     `fit` takes batches of (images, labels): full-size images with values from 0 to 255, and
-    whole-number labels from 0. Calling the model gives a score for each class, highest best.
+    whole-number labels from 0. Calling the model gives a score per class, and the highest wins.
 
     Args:
-        encoder: Maps float images from 0 to 1 to a vector or a map, or to a list of them that
-            ends on the deepest. None is the reduced ResNet-18.
-        memory: Where exemplars are kept.
-        readout: Turns the encoder's outputs into scores.
-        replay_batch_size: The most replay images in a step.
-        class_names: A name for each label. A label past the end is named by its number.
+        encoder: Maps float images from 0 to 1 to a vector or a map, or to a list of them with the
+            deepest last. It may be a name that `load_backbone` takes. None is the reduced
+            ResNet-18.
+        memory: The replay buffer, which stores some of the stream's images.
+        readout: The classifier, which turns the encoder's outputs into scores.
+        replay_batch_size: The most images that one step replays.
+        class_names: The name of each label, in order. A label without a name is named by its
+            number.
         seed: Decides every random draw.
-        flip: False uses no mirror image anywhere, for classes that differ in handedness.
+        flip: Whether images may be mirrored. Turn it off for classes that differ in handedness.
 
     Attributes:
         hyperparameters: Names of arguments that a subclass keeps as attributes. They are saved
@@ -57,15 +49,12 @@ class Learner(StreamModel, abc.ABC):
         frozen: Whether the encoder never changes, so that an image's features may be kept.
 
     Example:
-        docs/new_method.md has a whole subclass.
+        docs/methods.md has a whole subclass.
     """
-
-    hyperparameters: tuple[str, ...] = ()
-    frozen = False
 
     def __init__(
         self,
-        encoder: keras.Layer | None,
+        encoder: keras.Layer | EncoderName | None,
         memory: ReservoirBuffer,
         readout: Readout,
         *,
@@ -75,92 +64,42 @@ class Learner(StreamModel, abc.ABC):
         flip: bool = True,
         **kwargs: Any,
     ) -> None:
-        # Under mixed precision only the encoder computes in 16 bits.
-        super().__init__(**{**kwargs, "autocast": False})
-        if encoder is None:
-            encoder = reduced_resnet18(memory.codec.input_shape, seed)
-        self.encoder = encoder
+        kwargs.update(class_names=class_names, seed=seed, flip=flip)
+        shapes = memory.codec.image_shape, memory.codec.input_shape
+        super().__init__(encoder, readout, *shapes, **kwargs)
         self.memory = memory
-        self.readout = readout
         self.replay_batch_size = require_count("replay_batch_size", replay_batch_size)
-        self.flip = flip
-        self.seed = require_count("seed", seed, 0)
-        self._names = tuple(map(str, class_names))
-        if len(set(self._names)) < len(self._names):
-            raise InputError("class_names must differ from each other.")
-
-        outputs = encoder(keras.Input(memory.codec.input_shape))
-        self._has_unordered_outputs = isinstance(outputs, Mapping) and len(outputs) > 1
-        outputs = tf.nest.flatten(outputs)
-        first = [
-            layer
-            for layer in getattr(encoder, "layers", [])
-            if not isinstance(layer, keras.layers.InputLayer)
-        ][:1]
-        if any(isinstance(x, keras.layers.Rescaling) and np.max(x.scale) < 0.01 for x in first):
-            warnings.warn(
-                "The encoder begins by scaling images down, but it gets values from 0 to 1 "
-                "already. Put keras.layers.Rescaling(255) before it.",
-                stacklevel=3,
-            )
-        self.output_shapes = tuple((1, *output.shape[1:]) for output in outputs)
-        self.feature_size = self.output_shapes[-1][-1]
-        self.steps = self.add_counter("steps")
-        self.add_counter("seen_by_readout")  # Unused, but stored files number variables by place.
         self._shadowed: int | None = None
-        self._calibrated: Any = None
-        self._exemplar_cache = types.SimpleNamespace(sources=None)
-        # One trace of the encoder serves each view, in testing, fitting and exporting.
-        self._traced_vectors = tf.function(
-            lambda inputs: self._feature_vectors(inputs),
-            input_signature=[tf.TensorSpec([None, *memory.codec.input_shape])],
-            autograph=False,
-        )
         self._read_features = tf.function(
             lambda slots: self._view_features(self.memory.read(slots)),
             input_signature=[tf.TensorSpec([None], tf.int32)],
             autograph=False,
         )
-        self.built = True
 
-    @abc.abstractmethod
-    def learn(self, stream: Batch, draws: Draws) -> None:
-        """Updates the weights from one stream batch, which the memory has not seen yet."""
+    def compile(self, optimizer: Any = "rmsprop", *args: Any, **kwargs: Any) -> None:
+        """As `keras.Model.compile`. To train a pretrained encoder, state the optimiser's rate."""
+        unstated = isinstance(optimizer, str) or getattr(optimizer, "has_default_rate", False)
+        trained = self.encoder.trainable_weights if isinstance(self.encoder, Backbone) else []
+        if unstated and size_in_bytes(trained) > SMALL_NETWORK_BYTES:
+            raise InputError(NEEDS_RATE.format("the optimiser a lower learning_rate"))
+        super().compile(optimizer, *args, **kwargs)
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        # Keras does this itself only for a model that leaves `compile` alone.
+        super().compile(**keras.saving.deserialize_keras_object(config))
+        self.optimizer.build(self.trainable_variables)
 
     def end_task(self) -> None:
-        """Runs after the last batch of each `fit`. Call it yourself after `train_on_batch`."""
         self.memory.end_task()
 
-    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
-        """Learns from a batch that has been checked, and offers it to the memory."""
-        images, labels = map(tf.convert_to_tensor, data)
-        images = tf.cast(tf.round(images) if images.dtype.is_floating else images, tf.uint8)
-        labels = tf.reshape(tf.cast(labels, tf.int64), [-1])
-        if not self.optimizer.built:
-            self.optimizer.build(self.trainable_variables)
-        draws = Draws(self.seed, self.steps.value, self.padded)
-        self._seed_random_layers()
-        self.learn(Batch(self.memory.codec.training_view(images), labels), draws)
-        if self.padded:
-            # Adds 0. XLA orders by data alone, and would copy the buffer to replay after writing.
-            images += tf.cast(self._mean_loss.variables[1].value < 0, tf.uint8)
-        if self._feed.stores:
-            self.memory.add(images, labels, draws, self.embed)
-        self.steps.assign_add(1)
-        return {"loss": self._mean_loss.result()}
-
     def replay(self, draws: Draws) -> Batch:
-        """Draws a replay batch from the memory, which may be empty."""
+        """Draws a replay batch from the buffer, which may be empty."""
         return self.memory.sample(self.replay_batch_size, draws, self.padded)
 
     def encode(self, batch: Batch) -> list[tf.Tensor]:
         """One training-mode pass of the encoder, whose statistics leave out any padding."""
         with statistics_from(self.encoder, batch.mask):
-            return classifying.encoder_outputs(self.encoder, batch.images, training=True)
-
-    def embed(self, inputs: tf.Tensor) -> tf.Tensor:
-        """The encoder's deepest features (N, d) in inference mode, for choosing among images."""
-        return embedding(classifying.encoder_outputs(self.encoder, inputs, training=False)[-1])
+            return encoder_outputs(self.encoder, batch.images, training=True)
 
     def differentiate(self, objective: Callable[[], tf.Tensor]) -> Gradient:
         """The gradient of a loss, with the encoder's own penalties, for each trainable weight."""
@@ -179,10 +118,6 @@ class Learner(StreamModel, abc.ABC):
         self.optimizer.apply(values, self.trainable_variables)
         self._mean_loss.update_state(gradient.loss)
 
-    def add_counter(self, name: str) -> keras.Variable:
-        """A whole number that starts at 0 and is saved with the learner."""
-        return add_state(self, name, (), "int64")
-
     def add_shadows(self, name: str) -> list[keras.Variable]:
         """A saved variable of zeros for each trainable weight that exists so far."""
         self._shadowed = len(self.trainable_variables)
@@ -195,154 +130,126 @@ class Learner(StreamModel, abc.ABC):
         """A block in which the trainable weights have these values, and no variable changes."""
         return keras.StatelessScope(list(zip(self.trainable_variables, weights, strict=True)))
 
-    def call(self, images: tf.Tensor) -> tf.Tensor:
-        return self.readout(classifying.image_features(self, images))
-
     @property
     def max_classes(self) -> int | None:
-        """Labels must be below this, if the learner keeps something for each class."""
         return self.memory.max_classes
 
     @property
     def extra_state_bytes(self) -> int:
-        """What the method keeps besides the stored images, one network and its optimiser."""
         return self.memory.extra_state_bytes
 
     @property
     def state_bytes(self) -> dict[str, int]:
-        """All that the learner must keep to go on learning, by part."""
-        return state_bytes(self)
+        parts = {
+            "weights": [*self.trainable_variables, *(v for x in self.layers for v in x.weights)],
+            "calibration": [v for x in self.layers if x.name == "sample" for v in x.weights],
+            # Beside the images, a buffer's write policy may have a network and images in floats.
+            "auxiliary": self.memory.weights,
+            "buffer": [v for v in self.memory.weights if v.dtype == "uint8"],
+        }
+        sizes = bytes_by_part(self.weights, parts, others="teachers")
+        return sizes | (
+            {"optimizer": size_in_bytes(self.optimizer.variables)} if self.compiled else {}
+        )
+
+    def replay_buffer(self) -> ReservoirBuffer | None:
+        return self.memory if self.memory.slots else None
 
     @property
-    def enlarges_bicubically(self) -> bool:
-        """A pretrained network makes less of small images that were enlarged bilinearly."""
-        return isinstance(self.encoder, Backbone)
+    def can_relabel(self) -> bool:
+        return self.readout.fits_on_memory and self.memory.is_editable
 
-    @property
-    def padded(self) -> bool:
-        """Whether batches keep a fixed size and mark their real rows, as XLA needs."""
-        return bool(self.jit_compile)
+    def relabel(self, mapping: np.ndarray) -> None:
+        self.memory.relabel(mapping)
 
-    @property
-    def inference_batch_size(self) -> int:
-        # By the full size: a batch is in memory at that size before it is shrunk.
-        height, width, _ = self.memory.codec.image_shape
-        return max(4, _PIXELS_PER_INFERENCE_BATCH // (height * width))
-
-    @property
-    def class_names(self) -> list[str]:
-        """The name of each column of the scores."""
-        names = dict.fromkeys(self._names)
-        for label in range(len(names), int(self.memory.class_count.numpy())):
-            name = str(label)
-            while name in names:
-                name += "_"
-            names[name] = None
-        return list(names)
-
-    def add_classes(self, names: Iterable[str]) -> list[int]:
-        """Returns a label for each name: the one it has, or else the next free one."""
-        if isinstance(names, str):
-            raise InputError(f"add_classes takes a list of names, as in [{names!r}].")
-        labels = {name: label for label, name in enumerate(self.class_names)}
-        wanted = [labels.setdefault(str(name), len(labels)) for name in names]
-        self._expects_names |= len(labels) > len(self.class_names)
-        self._names = tuple(labels)
-        return wanted
-
-    def with_max_classes(self, count: int) -> Self:
-        """Returns a copy with room for `count` classes, compiled alike and with all it learnt."""
-        return grown(self, count)
-
-    def update_readout(self) -> None:
-        """Fits the classifier, unless it matches the weights and the memory as they are now."""
-        classifying.refresh(self)
+    def discard(self, images: np.ndarray, labels: np.ndarray) -> None:
+        if self.replay_buffer() and self.memory.is_editable:
+            self.memory.discard(images, labels)
 
     def exemplar_features(self, slots: np.ndarray) -> np.ndarray:
         """The vectors that the read-out sees for the stored images in `slots`."""
-        return classifying.stored_features(self, slots).mean(0)
+        return self._exemplar_views(slots).mean(0)
 
-    def export(
-        self,
-        filepath: str | os.PathLike[str],
-        format: str = "tf_saved_model",
-        verbose: Any = None,
-        quantize: str | None = None,
-    ) -> None:
-        """Writes the classifier alone, with no stored images.
+    def checkpoint_bytes(self) -> int:
+        return sum(self.state_bytes.values()) + self.readout.kernel.numpy().nbytes
 
-        Args:
-            filepath: A folder for "tf_saved_model", or a file for "litert".
-            format: One of those two.
-            verbose: Whether to say so.
-            quantize: For LiteRT, "float16" or "int8": the type to store the weights in.
-        """
-        classifying.export_learner(self, Path(filepath), format, quantize)
-        if verbose:
-            print(f"Exported to {filepath}")
+    def save_checkpoint(self, file: Path) -> None:
+        self.save_weights(file)
+
+    def load_checkpoint(self, file: Path) -> None:
+        self.load_weights(file)
+
+    def tunable_parts(self, config: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
+        memory = config["memory"]["config"]
+        own = [(self.memory, memory), (self.memory.codec, memory["codec"]["config"])]
+        return [*super().tunable_parts(config), *own]
 
     def get_config(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            "name": self.name,
-            "dtype": self.dtype_policy.name,
-            "encoder": keras.saving.serialize_keras_object(self.encoder),
-            "memory": keras.saving.serialize_keras_object(self.memory),
-            "readout": keras.saving.serialize_keras_object(self.readout),
+        memory = keras.saving.serialize_keras_object(self.memory)
+        return super().get_config() | {
+            "memory": memory,
             "replay_batch_size": self.replay_batch_size,
-            "class_names": list(self._names),
-            "seed": self.seed,
-            **({} if self.flip else {"flip": False}),
-            **hyperparameters_of(self),
         }
 
-    @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        config = dict(config)
-        require_version("The saved learner", config.pop("format_version", None), FORMAT_VERSION)
-        for part in ("encoder", "memory", "readout"):
-            if isinstance(config[part], dict):
-                config[part] = keras.saving.deserialize_keras_object(config[part], custom_objects)
-        return cls(**config)
+    def _encoder_named(self, name: EncoderName | None) -> keras.Layer:
+        if name in (None, FROM_SCRATCH):
+            return reduced_resnet18(self.encoder_shape, self.seed)
+        return named_encoder(str(name), self.encoder_shape, self.seed, outputs=1)
 
-    def _calibration(self) -> Calibration:
-        self.update_readout()
-        if self._calibrated is None or self._calibrated[0] != self.readout.fitted_to:
-            self._calibrated = self.readout.fitted_to, self._calibrate()
-        return self._calibrated[1]
+    def _label_count(self) -> int:
+        return int(self.memory.class_count.numpy())
 
-    _fit_readout = classifying.fit_on_memory
+    def _view(self, images: tf.Tensor) -> tf.Tensor:
+        return self.memory.codec.view(images)
 
-    def _calibrate(self) -> Calibration:
-        return calibrate_on_memory(self)
+    def _step(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws) -> None:
+        if not self.optimizer.built:
+            self.optimizer.build(self.trainable_variables)
+        self._seed_random_layers()
+        self.learn(Batch(self.memory.codec.training_view(images), labels), draws)
+        if self.padded:
+            # Adds 0. XLA orders by data alone, and would copy the buffer to replay after writing.
+            images += tf.cast(self._mean_loss.variables[1].value < 0, tf.uint8)
+        if self._feed.stores:
+            self.memory.add(images, labels, draws, self.embed)
 
-    def _view_features(self, inputs: tf.Tensor, portable: bool = False) -> Sequence[tf.Tensor]:
-        """The features of network inputs, then those of their mirror images if these are used."""
-        if not portable:
-            views = self._view_features(two_or_more(inputs), portable=True)
-            return [view[: tf.shape(inputs)[0]] for view in views]
-        mirrored = [tf.reverse(inputs, [2])] if self.readout.mirrors and self.flip else []
-        direct = self.frozen or tf.executing_eagerly()
-        vectors = self._feature_vectors if direct else self._traced_vectors
-        return [vectors(view) for view in (inputs, *mirrored)]
-
-    def _feature_vectors(self, inputs: tf.Tensor) -> tf.Tensor:
-        return self.readout.features(classifying.encoder_outputs(self.encoder, inputs, False))
-
-    def _feature_variables(self) -> list[keras.Variable]:
-        return self.encoder.variables
-
-    def _prepare(self, images: np.ndarray) -> None:
-        """Sees each stream batch on the host, before its step."""
-
-    def _check_trainable(self, trainable: Sequence[int]) -> None:
-        if self._shadowed not in (None, len(trainable)):
+    def _step_settings(self) -> Sequence[Any]:
+        if self._shadowed not in (None, len(self.trainable_variables)):
             raise InputError(
                 f"{type(self).__name__} keeps a copy of each trainable weight, so freezing or "
                 "unfreezing layers is not supported once it is built. Set `trainable` before."
             )
-        if self._has_unordered_outputs and not self.steps.numpy():
-            raise InputError("The encoder returns a dict. Return a list that ends on the deepest.")
+        return self.replay_batch_size, *map(id, self.trainable_variables)
+
+    def _task_checks(self) -> ReplayChecks:
+        return ReplayChecks()
+
+    def _fit_readout(self, classes: int) -> None:
+        if not isinstance(self.readout, MemoryReadout) or not self.memory.exemplars:
+            raise InputError(f"{type(self.readout).__name__} does not suit this learner or memory.")
+        views, labels = self._exemplars()
+        self.readout.fit(np.concatenate(views), np.tile(labels, len(views)), classes)
+
+    def _calibrate(self, held_out: tuple[np.ndarray, np.ndarray] | None = None) -> Calibration:
+        exemplars = self._exemplars() if self.memory.exemplars else None
+        last_size = self.readout.features([tf.zeros(self.output_shapes[-1])]).shape[1]
+        return calibrate_on_exemplars(self.readout, exemplars, last_size, held_out)
+
+    def _exemplars(self) -> tuple[np.ndarray, np.ndarray]:
+        """The features (views, exemplars, d) and the labels of all stored images."""
+        # The classifier, its calibration and the report all ask, with nothing changed in between.
+        fitted, slots = self._fitted(), np.arange(self.memory.exemplars)
+        if fitted.exemplar_features is None:
+            fitted.exemplar_features = self._exemplar_views(slots)
+        return fitted.exemplar_features, self.memory.labels.numpy()[slots]
+
+    def _exemplar_views(self, slots: np.ndarray) -> np.ndarray:
+        size, slots = self.inference_batch_size, np.asarray(slots, np.int32)
+        kept = self._fitted().exemplar_features
+        if kept is not None and slots.max(initial=0) < kept.shape[1]:
+            return kept[:, slots]
+        starts = range(0, len(slots), size)
+        return np.concatenate([self._read_features(slots[i : i + size]) for i in starts], 1)
 
     def _seed_random_layers(self) -> None:
         """Keras does not save the state of Dropout and its kin, so take it from the step."""

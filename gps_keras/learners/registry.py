@@ -12,6 +12,8 @@ from gps_keras.utils.errors import InputError
 if TYPE_CHECKING:
     import keras
 
+    from gps_keras.learners.stream_model import StreamModel
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -58,7 +60,7 @@ class Method:
         >>> balanced_gps = Method(build, replay_batch_size=100)
     """
 
-    build: Callable[[Recipe], keras.Model]
+    build: Callable[[Recipe], StreamModel]
     replay_batch_size: int | None
     shrinks: bool = True
     learning_rate: float = 0.1

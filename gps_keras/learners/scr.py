@@ -11,6 +11,7 @@ from gps_keras.learners.registry import Method, Recipe, register_method
 from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.networks.augmentation import Augmentation
 from gps_keras.networks.classifiers import NCMReadout, Readout
+from gps_keras.networks.encoders import EncoderName
 from gps_keras.networks.heads import embedding, projection_head
 from gps_keras.networks.losses import supcon_loss
 from gps_keras.utils.draws import Draws
@@ -22,18 +23,19 @@ from gps_keras.utils.tensors import Batch
 class SCR(Learner):
     """Learns by the supervised contrastive loss, and classifies by the nearest class mean.
 
-    A step joins the stream batch with replay, and passes it through the encoder twice: as it is
-    and augmented. As in the reference, nothing is learnt while there is nothing to replay.
+    This is Supervised Contrastive Replay (arXiv 2103.13885). A step joins the stream batch with a
+    replay batch, and passes both through the encoder twice: plain and augmented. As in the authors'
+    code, nothing is learnt while there is nothing to replay.
 
     Args:
-        encoder: Any Keras model or layer, as in `Learner`. None is the reduced ResNet-18.
-        memory: With `factor=1` the method is SCR; with more, it is GPS.
-        replay_batch_size: The most replay images (mosaics, for GPS) in a step.
-        temperature: Of the supervised contrastive loss, as in SCR's code.
-        projection_size: The width of the vectors that the loss compares, as in SCR's code.
-        readout: In place of the nearest class mean.
-        class_names: A name for each label.
-        seed: Decides the weights that the learner creates, and every draw.
+        encoder: Any Keras model or layer that `Learner` takes. None is the reduced ResNet-18.
+        memory: The replay buffer. If its `factor` is 1 the method is SCR, and otherwise it is GPS.
+        replay_batch_size: The most images that one step replays. For GPS, these are mosaics.
+        temperature: The loss divides cosines by this, so a lower value stresses the hardest pairs.
+        projection_size: The length of the vectors that the loss compares.
+        readout: A classifier to use in place of the nearest class mean.
+        class_names: The name of each label, in order.
+        seed: Decides the learner's first weights and every random draw.
 
     Example:
         >>> learner = SCR(memory=ReservoirBuffer(100, (32, 32, 3), factor=2))
@@ -44,7 +46,7 @@ class SCR(Learner):
 
     def __init__(
         self,
-        encoder: keras.Layer | None = None,
+        encoder: keras.Layer | EncoderName | None = None,
         *,
         memory: ReservoirBuffer,
         replay_batch_size: int = 100,

@@ -1,32 +1,53 @@
-"""Streaming linear discriminant analysis on a frozen encoder. docs/slda.md explains both forms."""
+"""Streaming linear discriminant analysis on a frozen encoder. docs/methods.md explains it."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+import h5py
 import keras
 import numpy as np
-import scipy.linalg
 import tensorflow as tf
 
-from gps_keras.learners.learner import Learner
 from gps_keras.learners.registry import Method, Recipe, register_method
+from gps_keras.learners.released import OnceALearner
+from gps_keras.learners.state import bytes_by_part
+from gps_keras.learners.stream_model import StreamModel
 from gps_keras.memory.balanced import DEFAULT_MAX_CLASSES
-from gps_keras.memory.reservoir import NoMemory
+from gps_keras.memory.lda import LDA, Shrinkage
 from gps_keras.memory.statistics import CalibrationSample, ClassStatistics, image_keys
 from gps_keras.networks.classifiers import Readout
-from gps_keras.networks.confidence import Calibration, calibrated, left_out_scores
-from gps_keras.networks.encoder_names import DEFAULT_FROZEN
+from gps_keras.networks.confidence import Calibration
+from gps_keras.networks.encoder_names import DEFAULT_FROZEN, PATCHES
+from gps_keras.networks.encoders import EncoderName, named_encoder
 from gps_keras.networks.heads import embedding
+from gps_keras.networks.interpreter import FROZEN_PRECISIONS, ConvertedEncoder
 from gps_keras.networks.patches import PatchBank
-from gps_keras.networks.pretrained import load_backbone
+from gps_keras.serving.litert import convert
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count, require_number
-from gps_keras.utils.tensors import Batch, add_state, has_gpu, size_in_bytes
+from gps_keras.utils.quiet import stderr_held_back
+from gps_keras.utils.tensors import Batch, add_state, dtype_policy, has_gpu, size_in_bytes
 
 # A CPU is fastest on few images at a time, which stay in its cache.
 _CHUNK, _SMALL_IMAGE_CHUNK, _GPU_CHUNK = 4, 16, 32
+_VALUES_PROBED = 256
+
+
+def with_encoder_defaults(init: Callable[..., None]) -> Callable[..., None]:
+    """Gives the arguments that a caller leaves out the encoder's `lda_defaults`, if it has any."""
+
+    @functools.wraps(init)
+    def initialise(self: Any, encoder: Any = None, *args: Any, **kwargs: Any) -> None:
+        defaults = getattr(PatchBank if encoder == PATCHES else encoder, "lda_defaults", {})
+        init(self, encoder, *args, **(defaults | kwargs))
+
+    # Keras reads a constructor's arguments in a way that does not follow wrappers.
+    initialise.__signature__ = inspect.signature(init)  # type: ignore[attr-defined]
+    return initialise
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -38,25 +59,29 @@ class StatisticsReadout(Readout):
 
 
 @keras.saving.register_keras_serializable("gps_keras")
-class SLDA(Learner):
+class SLDA(OnceALearner, StreamModel):
     """Keeps class means and one shared covariance of the last features (arXiv 1909.01520).
 
     It stores no image and takes no gradient, so the order of the stream does not matter. Classes
     have equal priors. The learner comes compiled, and freezes its encoder.
 
     Args:
-        encoder: As in `Learner`, usually from `load_backbone`. None is DINOv2-small.
+        encoder: A name that `load_backbone` takes, "patches", or a layer as `Learner` takes it.
+            None is DINOv2-small. With "patches" the defaults are `shrinkage=0.002`,
+            `few_image_shrinkage=1`, `mirror=True` and `calibration_size=100`.
         image_shape: (H, W, C) of the training images.
         max_classes: Labels must be below this. `with_max_classes` makes more room.
         shrinkage: The multiple of the mean variance that is added to the covariance's diagonal,
             without which few images would give no inverse.
-        few_image_shrinkage: Is added to that while there are fewer images than features, and
-            then falls with the square of their ratio.
+        few_image_shrinkage: This times min(1, d/n)² is added to `shrinkage`, for d features and
+            n images.
         mirror: Whether an image's features are averaged with its mirror image's. It doubles the
             time, and harms classes that differ in handedness.
         calibration_size: Feature vectors kept to calibrate probabilities and novelty.
         class_names: A name for each label.
         seed: Decides any random features.
+        precision: What the encoder computes in: "float32", "mixed_bfloat16" or "int8", which runs
+            on LiteRT. The stored weights stay in float32.
 
     Example:
         >>> learner = SLDA(keras.layers.Flatten(), image_shape=(8, 8, 3), max_classes=10)
@@ -70,9 +95,10 @@ class SLDA(Learner):
     )
     frozen = True
 
+    @with_encoder_defaults
     def __init__(
         self,
-        encoder: keras.Layer | None = None,
+        encoder: keras.Layer | EncoderName | None = None,
         image_shape: Sequence[int] = (224, 224, 3),
         *,
         max_classes: int = DEFAULT_MAX_CLASSES,
@@ -82,28 +108,32 @@ class SLDA(Learner):
         calibration_size: int = 500,
         class_names: Iterable[str] = (),
         seed: int = 0,
+        precision: str = "float32",
         **kwargs: Any,
     ) -> None:
-        memory = kwargs.pop("memory", None) or NoMemory(image_shape)
+        if precision not in FROZEN_PRECISIONS:
+            raise InputError(
+                f"precision must be one of {', '.join(FROZEN_PRECISIONS)}, but is {precision!r}."
+            )
+        image_shape = self._released_arguments(kwargs) or image_shape
         readout = kwargs.pop("readout", None) or StatisticsReadout()
-        if encoder is None:
-            encoder = load_backbone(DEFAULT_FROZEN, memory.codec.image_shape)
-        kwargs.update(replay_batch_size=1, class_names=class_names, seed=seed)
-        super().__init__(encoder, memory, readout, **kwargs)
+        kwargs.update(class_names=class_names, seed=seed)
+        super().__init__(encoder, readout, image_shape, image_shape, **kwargs)
         self.shrinkage = require_number("shrinkage", shrinkage)
         self.few_image_shrinkage = require_number("few_image_shrinkage", few_image_shrinkage)
+        self.precision = precision
         self.mirror = readout.mirrors = bool(mirror)
         self.calibration_size = require_count("calibration_size", calibration_size)
-        self.part_sizes = tuple(self._build_parts())
+        self.part_sizes, self._part_weights = self._build_parts()
         self.statistics = ClassStatistics(
             require_count("max_classes", max_classes), sum(self.part_sizes)
         )
         self.sample = CalibrationSample(calibration_size, (sum(self.part_sizes),), "float16")
         self.encoder_norm = add_state(self, "encoder_norm", ())
         self._chunk_function = functools.cache(self._trace_chunk)
-        encoder.trainable = False
-        # On a CPU, XLA doubles a transformer's speed and slows convolutions down.
-        self.compile("sgd", jit_compile=getattr(encoder, "is_transformer", False) or "auto")
+        self._quantised = functools.cache(lambda: ConvertedEncoder(self.features_as_litert()))
+        self.encoder.trainable = False
+        self.compile("sgd", jit_compile=self.suits_xla())
 
     @property
     def max_classes(self) -> int:
@@ -114,35 +144,120 @@ class SLDA(Learner):
         return size_in_bytes([*self.statistics.weights, *self.sample.weights])
 
     @property
+    def state_bytes(self) -> dict[str, int]:
+        parts = {"statistics": self.statistics.weights, "calibration": self.sample.weights}
+        return bytes_by_part(self.weights, parts, others="weights")
+
+    @property
     def inference_batch_size(self) -> int:
         return 2 * _GPU_CHUNK
 
+    def suits_xla(self) -> bool:
+        # On a CPU, XLA doubles a transformer's speed and slows convolutions down.
+        return has_gpu() or getattr(self.encoder, "is_transformer", False)
+
+    def shrinkage_rule(self) -> Shrinkage:
+        """All that the classifier needs besides the statistics."""
+        sizes, weights = tuple(self.part_sizes), tuple(self._part_weights)
+        return Shrinkage(self.shrinkage, self.few_image_shrinkage, sizes, weights)
+
     def learn(self, stream: Batch, draws: Draws) -> None:
         if self._feed.stores:
-            self._take_in(tf.reduce_mean(self._view_features(stream.images), 0), stream)
+            features = tf.reduce_mean(self._view_features(stream.images), 0)
+            spread = self.statistics.add(features, stream.labels)
+            vectors = tf.saturate_cast(features, tf.float16)
+            self.sample.add(vectors, stream.labels, image_keys(stream.images))
+            self._mean_loss.update_state(spread)
 
-    def _take_in(self, features: tf.Tensor, stream: Batch) -> None:
-        spread = self.statistics.add(features, stream.labels)
-        vectors = tf.saturate_cast(features, tf.float16)
-        self.sample.add(vectors, stream.labels, image_keys(stream.images))
-        self._mean_loss.update_state(spread)
+    def keep_only_the_encoder(self) -> None:
+        """Drops all that was learnt. From now on the encoder adapts to no batch."""
+        self.encoder_norm.assign(self._measure_encoder())
+        self.steps.assign(max(1, self.steps.numpy()))
+        self.name_classes([])
+        self.readout.assign(np.zeros((0, 0)), np.zeros(0), np.zeros(0, int), 0)
+        self.statistics.clear()
+        self.sample.assign(*(each[:0] for each in self.sample.get_weights()))
+
+    def save_encoder(self, file: Path) -> None:
+        """Saves a learner that has learnt nothing, without the room for its statistics."""
+        self.statistics.is_saved = self.sample.is_saved = False
+        try:
+            self.save(file)
+        finally:
+            self.statistics.is_saved = self.sample.is_saved = True
+
+    def features_as_litert(self) -> bytes:
+        """A LiteRT model from one image to its features. It is empty if LiteRT cannot run it."""
+        one, quantize = (1, *self.image_shape), "int8" if self.precision == "int8" else None
+
+        def features(images: tf.Tensor) -> dict[str, tf.Tensor]:
+            return {"features": self._image_features(tf.reshape(images, one), portable=True)}
+
+        variables = [variable.value for variable in self._feature_variables()]
+        image = np.random.default_rng(0).integers(0, 256, one, np.uint8)
+        expected = features(tf.constant(image))["features"].numpy()
+        try:
+            with stderr_held_back():
+                content = convert(features, variables, self.image_shape, quantize)
+            error = float(np.linalg.norm(ConvertedEncoder(content)(image) - expected))
+        except Exception:  # The converter has many errors for what it cannot do.
+            content, error = b"", np.inf
+        if error <= (0.5 if quantize else 1e-3) * np.linalg.norm(expected):
+            return content
+        if quantize:
+            raise InputError("LiteRT cannot run this encoder in int8. Leave --precision out.")
+        return b""
+
+    def checkpoint_bytes(self) -> int:
+        return size_in_bytes(self._changing_variables())
+
+    def save_checkpoint(self, file: Path) -> None:
+        with h5py.File(file, "w") as store:
+            for place, variable in enumerate(self._changing_variables()):
+                store[f"variables/{place}"] = variable.numpy()
+
+    def load_checkpoint(self, file: Path) -> None:
+        with h5py.File(file, "r") as store:
+            values = [store[f"variables/{place}"][()] for place in range(len(store["variables"]))]
+        values = self._released_checkpoint(values)
+        for variable, value in zip(self._changing_variables(), values, strict=True):
+            variable.assign(value)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "max_classes": self.max_classes}
+        own = {"image_shape": list(self.image_shape), "max_classes": self.max_classes}
+        fast = {} if self.precision == "float32" else {"precision": self.precision}
+        return super().get_config() | own | fast
 
-    def _build_parts(self) -> list[int]:
-        """The sizes of the parts of a feature vector. The last features end it."""
-        return [self.feature_size]
+    def _encoder_named(self, name: EncoderName | None) -> keras.Layer:
+        return named_encoder(name or DEFAULT_FROZEN, self.image_shape, self.seed)
 
-    def _feature_scales(self, variances: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """A weight for each feature. It decides how the shrinkage is shared among them."""
-        return np.ones(len(variances))
+    def _build_parts(self) -> tuple[tuple[int, ...], tuple[float, ...]]:
+        """The sizes of the parts of a feature vector, and their weights if they are scaled."""
+        return (self.feature_size,), ()
+
+    def _label_count(self) -> int:
+        return int(np.flatnonzero(self.statistics.counts.numpy()).max(initial=-1)) + 1
+
+    def _changing_variables(self) -> list[keras.Variable]:
+        """All weights but those of a backbone, which can be loaded again."""
+        fixed = {id(each) for each in self.encoder.weights if self.enlarges_bicubically}
+        return [each for each in self.weights if id(each) not in fixed]
+
+    def _telling_values(self) -> Iterable[np.ndarray]:
+        # Reading all of a backbone and a covariance would take as long as a prediction.
+        yield self.statistics.counts.numpy()
+        for weight in self.weights:
+            values = np.asarray(tf.convert_to_tensor(weight.value)).ravel()
+            yield values[:: values.size // _VALUES_PROBED | 1]
 
     def _prepare(self, images: np.ndarray) -> None:
         if not self.steps.numpy():
-            if isinstance(self.encoder, PatchBank):
+            if getattr(self.encoder, "adapts_to_stream", False):
                 self.encoder.adapt(images / 255)
             self.encoder_norm.assign(self._measure_encoder())
+
+    def _step(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws) -> None:
+        self.learn(Batch(self._view(images), labels), draws)
 
     def _measure_encoder(self) -> float:
         return sum(float(np.abs(w).sum(dtype=float)) for w in self.encoder.get_weights())
@@ -154,46 +269,40 @@ class SLDA(Learner):
                 "The encoder's weights have changed since the statistics were gathered, and no "
                 "image is kept to gather them again. Restore the weights, or start anew."
             )
-        present, means, solve = self._discriminant()
-        # Centring shifts all of an image's scores alike, and keeps them small for float32.
-        centre = means.mean(0)
-        kernel = solve((means - centre).T)
-        self.readout.assign(
-            kernel, -np.einsum("cd,dc->c", means + centre, kernel) / 2, present, classes
-        )
-
-    def _discriminant(self) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """The labels learnt, their means, and a function that applies the inverse covariance."""
-        present = np.flatnonzero(self.statistics.counts.numpy())
-        means, covariance = (
-            self.statistics.means.numpy()[present].astype(float),
-            self.statistics.covariance(),
-        )
-        variances = covariance.diagonal().copy()
-        scales = self._feature_scales(variances, means)
-        scarcity = min(1, len(variances) / self.statistics.counts.numpy().sum()) ** 2
-        shrinkage = self.shrinkage + self.few_image_shrinkage * scarcity
-        # The floor serves where each class has one image, and so no variance.
-        ridge = max(shrinkage, 1e-5) * np.mean(variances * scales**2)
-        ridge = max(ridge, 1e-6 * np.mean(means.var(0) * scales**2), 1e-12)
-        np.fill_diagonal(covariance, variances + ridge / scales**2)
-        factor = scipy.linalg.cho_factor(covariance.T, overwrite_a=True, check_finite=False)
-        return present, means, lambda rows: scipy.linalg.cho_solve(factor, rows, check_finite=False)
+        lda = self._solved()
+        self.readout.assign(lda.discriminant.kernel, lda.discriminant.bias, lda.present, classes)
 
     def _calibrate(self) -> Calibration:
-        present, means, solve = self._discriminant()
-        counts = self.statistics.counts.numpy()[present]
-        features, labels = self.sample.rows()
-        features, labels = features.astype(float), np.searchsorted(present, labels)
-        scores = left_out_scores(features, labels, means, counts, solve)
-        last = slice(-self.part_sizes[-1], None)
-        return calibrated(scores, features[:, last], labels, means[:, last], counts)
+        each_alone = np.arange(len(self.sample.rows()[1]))
+        return self._solved().classifier(self.max_classes, each_alone).calibration
+
+    def _solved(self) -> LDA:
+        return LDA(self.shrinkage_rule(), *self.sample.rows(), self.statistics.moments())
+
+    def _compiles_whole_steps(self) -> bool:
+        return False
+
+    def _traced(self, step: Callable, images: tf.DType, *rows: tf.DType) -> Callable:
+        traced = super()._traced(step, images, *rows)
+
+        def converted_first(data: Any) -> Any:
+            self._quantised()  # The converter does not work within a graph.
+            return traced(data)
+
+        return converted_first if self.precision == "int8" else traced
+
+    def _in_halves(self, function: Callable, images: tf.Tensor) -> tf.Tensor:
+        return function(images)
 
     def _view_features(self, inputs: tf.Tensor, portable: bool = False) -> Sequence[tf.Tensor]:
         """In chunks of one size: XLA compiles once, and memory does not grow with the batch."""
+        if not portable and self.precision == "int8":
+            pixels = tf.cast(tf.round(255 * inputs), tf.uint8)
+            features = tf.numpy_function(lambda x: self._quantised()(x), [pixels], tf.float32)
+            return [tf.ensure_shape(features, [None, sum(self.part_sizes)])]
         if portable or self.run_eagerly or tf.executing_eagerly():
             return super()._view_features(inputs, portable=True)
-        shape, count = self.memory.codec.input_shape, tf.shape(inputs)[0]
+        shape, count = self.encoder_shape, tf.shape(inputs)[0]
         size = _CHUNK if shape[0] > 64 else _SMALL_IMAGE_CHUNK
         size = _GPU_CHUNK if has_gpu() else size
         padded = tf.pad(inputs, [[0, -count % (2 * size)], [0, 0], [0, 0], [0, 0]])
@@ -209,24 +318,39 @@ class SLDA(Learner):
         ]
 
     def _trace_chunk(self, xla: bool, size: int) -> Callable:
+        with tf.init_scope():
+            source = self._in_bfloat16() if self.precision == "mixed_bfloat16" else self
         return tf.function(
-            lambda chunk: tf.stack(self._view_features(chunk, portable=True)),
-            input_signature=[tf.TensorSpec([size, *self.memory.codec.input_shape])],
+            lambda chunk: tf.stack(source._view_features(chunk, portable=True)),
+            input_signature=[tf.TensorSpec([size, *self.encoder_shape])],
             jit_compile=xla,
             autograph=False,
         )
 
+    def _in_bfloat16(self) -> "SLDA":
+        """A copy for speed alone, so that what is saved and exported stays in float32."""
+        config = self.get_config() | {"max_classes": 1}
+        config["encoder"] = _with_policy(config["encoder"], "mixed_bfloat16")
+        with dtype_policy("mixed_bfloat16"):
+            copy = self.from_config(config)
+        for own, other in zip(self._feature_variables(), copy._feature_variables(), strict=True):
+            other.assign(own)
+        return copy
+
+
+def _with_policy(config: Any, policy: str) -> Any:
+    """A serialised layer in which each inner layer has this dtype policy."""
+    if isinstance(config, list | tuple):
+        return type(config)(_with_policy(each, policy) for each in config)
+    if not isinstance(config, dict):
+        return config
+    if config.get("class_name") == "DTypePolicy":
+        return config | {"config": {"name": policy}}
+    return {name: _with_policy(value, policy) for name, value in config.items()}
+
 
 def build(recipe: Recipe) -> SLDA:
-    return SLDA(image_shape=recipe.image_shape, **frozen_settings(recipe))
-
-
-def frozen_settings(recipe: Recipe) -> dict[str, Any]:
-    settings: dict[str, Any] = {"max_classes": recipe.classes, "seed": recipe.seed}
-    if isinstance(recipe.encoder, PatchBank):
-        settings |= {"shrinkage": 0.002, "few_image_shrinkage": 1.0}
-        settings |= {"mirror": True, "calibration_size": 100}
-    return {"encoder": recipe.encoder, **settings}
+    return SLDA(recipe.encoder, recipe.image_shape, max_classes=recipe.classes, seed=recipe.seed)
 
 
 register_method(

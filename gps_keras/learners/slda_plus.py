@@ -1,4 +1,4 @@
-"""slda_plus, this project's own method for a frozen encoder. docs/slda.md measures it."""
+"""slda_plus, this project's own method for a frozen encoder. docs/methods.md explains it."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,38 +7,40 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.learners.classifying import encoder_outputs
 from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.learners.slda import SLDA, frozen_settings
+from gps_keras.learners.slda import SLDA, with_encoder_defaults
 from gps_keras.memory.balanced import DEFAULT_MAX_CLASSES
+from gps_keras.networks.encoders import EncoderName, encoder_outputs
 from gps_keras.networks.heads import embedding, pooled_to, unit_length
 from gps_keras.networks.patches import PatchBank
 from gps_keras.utils.errors import require_count, require_number
 from gps_keras.utils.tensors import add_state
 
 _GRID = 4
-# With this many images a class the last features count double: the other parts need examples.
-_FEW_IMAGES = 5
 
 
 @keras.saving.register_keras_serializable("gps_keras")
 class SLDAPlus(SLDA):
     """`SLDA` on several depths of the encoder, a grid of an early one, and local image patterns.
 
-    The last layer has dropped the colour, texture and position that tell many classes apart. Each
-    part is scaled to one variance within classes, and then weighted. The defaults were chosen on
-    held-out images of three data sets.
+    The last layer has dropped the colour, texture and position that tell many classes apart, so
+    this learner adds other parts to the feature vector. Each part is scaled to the same variance
+    within classes, and then multiplied by its weight.
 
     Args:
-        encoder: As in `SLDA`. It should return a list of maps, as `load_backbone`'s do.
+        encoder: Anything that `SLDA` takes. It should return a list of maps, as the result of
+            `load_backbone` does.
         image_shape, max_classes, few_image_shrinkage, mirror, calibration_size, class_names, seed:
-            As in `SLDA`.
-        shrinkage: As in `SLDA`, but higher, for there are ten times the features.
-        last_weight: Of the last features, given many images. They are the most telling part.
-        grid_weight: Of the grid, whose many features would otherwise outvote the rest.
-        grid_channels: Random directions on which each cell is projected, to keep the grid small.
-        patch_weight: Of the local patterns.
-        patch_filters: The size of their bank, at 8 features a filter. 0 leaves them out.
+            These have the meanings that they have in `SLDA`.
+        shrinkage: The multiple of the mean variance that is added to the covariance's diagonal. It
+            is higher than in `SLDA`, because there are ten times as many features.
+        last_weight: The weight of the last features. It is multiplied by 1 + 5/n, where n is the
+            median number of images per class.
+        grid_weight: The weight of the grid, whose many features would otherwise outvote the rest.
+        grid_channels: The number of random directions on which each cell of the grid is projected.
+        patch_weight: The weight of the local patterns.
+        patch_filters: The number of local patterns, each of which gives 8 features. 0 leaves them
+            out.
 
     Example:
         >>> learner = SLDAPlus(reduced_resnet18((32, 32, 3), stages=True), (32, 32, 3))
@@ -53,9 +55,10 @@ class SLDAPlus(SLDA):
         "patch_filters",
     )
 
+    @with_encoder_defaults
     def __init__(
         self,
-        encoder: keras.Layer | None = None,
+        encoder: keras.Layer | EncoderName | None = None,
         image_shape: Sequence[int] = (224, 224, 3),
         *,
         max_classes: int = DEFAULT_MAX_CLASSES,
@@ -81,11 +84,12 @@ class SLDAPlus(SLDA):
         kwargs.update(shrinkage=shrinkage, few_image_shrinkage=few_image_shrinkage, seed=seed)
         super().__init__(encoder, image_shape, max_classes=max_classes, **kwargs)
 
-    def _build_parts(self) -> list[int]:
-        shape = self.memory.codec.input_shape
+    def _build_parts(self) -> tuple[tuple[int, ...], tuple[float, ...]]:
+        shape = self.encoder_shape
+        self._on_patches = getattr(self.encoder, "sees_patches", False)
         self.patches: Any = None
         self.directions: Any = None
-        if self.patch_filters and not isinstance(self.encoder, PatchBank):
+        if self.patch_filters and not self._on_patches:
             # Not adapted to the stream, so that its order does not matter.
             self.patches = PatchBank(self.patch_filters, self.seed, cells=2, blur=0)
             self.patches.build((None, *shape))
@@ -97,8 +101,7 @@ class SLDAPlus(SLDA):
             self.directions = add_state(self, "directions", directions.shape)
             self.directions.assign(directions)
         parts = self._parts(tf.zeros((1, *shape)), outputs)
-        self._part_weights = tuple(weight for _, weight in parts)
-        return [part.shape[1] for part, _ in parts]
+        return tuple(part.shape[1] for part, _ in parts), tuple(weight for _, weight in parts)
 
     def _parts(self, inputs: tf.Tensor, outputs: list[tf.Tensor]) -> list[tuple[tf.Tensor, float]]:
         """Each part of the feature vector, with its weight."""
@@ -106,7 +109,7 @@ class SLDAPlus(SLDA):
         def flat(maps: tf.Tensor) -> tf.Tensor:
             return tf.reshape(maps, [-1, maps.shape[1:].num_elements()])
 
-        if isinstance(self.encoder, PatchBank):
+        if self._on_patches:
             # Patches have lost their mean colour, so the grid is of the image itself.
             return [
                 (flat(pooled_to(inputs, _GRID)), self.last_weight),
@@ -131,15 +134,6 @@ class SLDAPlus(SLDA):
         own = [] if self.directions is None else [self.directions]
         return [*self.encoder.variables, *own, *(self.patches.variables if self.patches else [])]
 
-    def _feature_scales(self, variances: np.ndarray, means: np.ndarray) -> np.ndarray:
-        counts, weights = self.statistics.counts.numpy(), np.array(self._part_weights)
-        weights[-1] *= 1 + _FEW_IMAGES / np.median(counts[counts > 0])
-        # A little of the variance between classes stands in where there is none within them.
-        spreads = np.split(variances + 1e-3 * means.var(0), np.cumsum(self.part_sizes)[:-1])
-        return np.repeat(
-            weights / np.sqrt([each.mean() + 1e-12 for each in spreads]), self.part_sizes
-        )
-
 
 def _early_map(outputs: list[tf.Tensor]) -> tf.Tensor | None:
     """The first map that has at least half the channels of the middle one, if there is any.
@@ -152,7 +146,8 @@ def _early_map(outputs: list[tf.Tensor]) -> tf.Tensor | None:
 
 
 def build(recipe: Recipe) -> SLDAPlus:
-    return SLDAPlus(image_shape=recipe.image_shape, **frozen_settings(recipe))
+    settings = {"max_classes": recipe.classes, "seed": recipe.seed}
+    return SLDAPlus(recipe.encoder, recipe.image_shape, **settings)
 
 
 register_method(

@@ -1,47 +1,161 @@
-"""Keras's ways into a learner. Each checks its batches and finds the classifier up to date."""
+"""Overrides fit, evaluate and predict to check their input and keep the classifier up to date."""
 
+import abc
 import contextlib
+import functools
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.learners import classifying, inputs
+from gps_keras.learners import inputs
 from gps_keras.learners.callbacks import TaskChecks, TaskEnd, settle_monitors
+from gps_keras.learners.classifier_model import ClassifierModel
+from gps_keras.memory.reservoir import ReservoirBuffer
 from gps_keras.serving.classifier import resize
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.draws import Draws
+from gps_keras.utils.errors import InputError, require_count
 from gps_keras.utils.hyperparameters import hyperparameters_of
 from gps_keras.utils.tensors import (
-    require_tensorflow_backend,
+    Batch,
+    add_state,
+    has_gpu,
+    require_supported_setup,
     steps_between_reads,
     without_autotune,
 )
 
 
-class StreamModel(keras.Model):
-    """The part of `Learner` that follows Keras's conventions, or refuses them by name."""
+class StreamModel(ClassifierModel):
+    """A classifier that learns from a stream. It follows Keras's conventions, or refuses by name.
+
+    Each kind of learner says how it takes a step, what it keeps, and what a checkpoint holds.
+    """
 
     train_function: Any
     test_function: Any
     predict_function: Any
 
-    def __init__(self, **kwargs: Any) -> None:
-        require_tensorflow_backend(self)
-        if keras.config.image_data_format() != "channels_last":
-            raise InputError("A learner needs keras.config.image_data_format() 'channels_last'.")
-        _refuse_strategies()
-        super().__init__(**kwargs)
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.steps = self.add_counter("steps")
+        self.add_counter("seen_by_readout")  # Unused, but stored files number variables by place.
         self._mean_loss = keras.metrics.Mean("loss")
         self._accuracy = keras.metrics.Mean("accuracy")
         self._feed = _Feed()
         self._expects_names = False
         self._features_function: Any = None
         self._traced_for: int | None = None
+
+    @abc.abstractmethod
+    def learn(self, stream: Batch, draws: Draws) -> None:
+        """Updates the weights from one stream batch, which the buffer has not seen yet."""
+
+    @property
+    @abc.abstractmethod
+    def max_classes(self) -> int | None:
+        """Labels must be below this, if the learner keeps something for each class."""
+
+    @property
+    @abc.abstractmethod
+    def extra_state_bytes(self) -> int:
+        """What the method keeps besides the stored images, one network and its optimiser."""
+
+    @property
+    @abc.abstractmethod
+    def state_bytes(self) -> dict[str, int]:
+        """All that the learner must keep to go on learning, by part."""
+
+    @abc.abstractmethod
+    def checkpoint_bytes(self) -> int:
+        """The size of the values that `save_checkpoint` writes."""
+
+    @abc.abstractmethod
+    def save_checkpoint(self, file: Path) -> None:
+        """Writes what changes in learning to an HDF5 file."""
+
+    @abc.abstractmethod
+    def load_checkpoint(self, file: Path) -> None:
+        """Restores that, into a learner that was built alike and has its optimiser built."""
+
+    def replay_buffer(self) -> ReservoirBuffer | None:
+        """Where the learner stores images, if it stores any."""
+        return None
+
+    @property
+    def can_relabel(self) -> bool:
+        """Whether classes can be removed and joined, which no weight may then be tied to."""
+        return False
+
+    def relabel(self, mapping: np.ndarray) -> None:
+        """Gives each label's stored images to `mapping[label]`, or drops them where that is -1."""
+        raise NotImplementedError
+
+    def discard(self, images: np.ndarray, labels: np.ndarray) -> None:
+        """Drops whatever it has stored of these images under these labels."""
+
+    def end_task(self) -> None:
+        """Runs after the last batch of each `fit`. Call it yourself after `train_on_batch`."""
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        """Learns from a batch that has been checked."""
+        images, labels = map(tf.convert_to_tensor, data)
+        images = tf.cast(tf.round(images) if images.dtype.is_floating else images, tf.uint8)
+        labels = tf.reshape(tf.cast(labels, tf.int64), [-1])
+        self._step(images, labels, Draws(self.seed, self.steps.value, self.padded))
+        self.steps.assign_add(1)
+        return {"loss": self._mean_loss.result()}
+
+    @abc.abstractmethod
+    def _step(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws) -> None:
+        """Takes in uint8 images, by way of `learn`."""
+
+    def add_counter(self, name: str) -> keras.Variable:
+        """A whole number that starts at 0 and is saved with the learner."""
+        return add_state(self, name, (), "int64")
+
+    def add_classes(self, names: Iterable[str]) -> list[int]:
+        before, labels = len(self.class_names), super().add_classes(names)
+        self._expects_names |= len(self.class_names) > before
+        return labels
+
+    def with_max_classes(self, count: int) -> Self:
+        """Returns a copy with room for `count` classes, compiled alike and with all it learnt."""
+        config = self.get_config()
+        if self.max_classes:
+            count = require_count("count", count, self.max_classes)
+            for _, own in self.tunable_parts(config):
+                own.update({"max_classes": count} if "max_classes" in own else {})
+        copy = self.from_config(config)
+        pairs = list(zip(self.weights, copy.weights, strict=True))
+        if self.compiled:
+            copy.compile_from_config(self.get_compile_config())
+            pairs += zip(self.optimizer.variables, copy.optimizer.variables, strict=False)
+        for old, new in pairs:
+            value = np.array(new.numpy())
+            value[tuple(map(slice, old.shape))] = old.numpy()
+            new.assign(value)
+        return copy
+
+    def tunable_parts(self, config: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
+        """Each part that may have `hyperparameters`, with its own share of `get_config()`."""
+        parts = [(getattr(self, name), config[name]["config"]) for name in ("readout", "encoder")]
+        return [(self, config), *parts]
+
+    @property
+    def padded(self) -> bool:
+        """Whether batches keep a fixed size and mark their real rows, as XLA needs."""
+        return bool(self.jit_compile)
+
+    def suits_xla(self) -> bool:
+        """Whether XLA makes the learner faster on this machine."""
+        return has_gpu()
 
     def __call__(self, images: Any, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(images, keras.KerasTensor):
@@ -54,7 +168,7 @@ class StreamModel(keras.Model):
     def fit(
         self, x: Any = None, *args: Any, callbacks: Any = None, **kwargs: Any
     ) -> keras.callbacks.History:
-        """As `keras.Model.fit`. One call is one task, and only its first epoch fills the memory."""
+        """As `keras.Model.fit`. One call is one task, and only its first epoch fills the buffer."""
         given = inspect.signature(keras.Model.fit).bind(self, x, *args, **kwargs).arguments
         del given["self"]
         callbacks = given.pop("callbacks", callbacks)
@@ -68,7 +182,7 @@ class StreamModel(keras.Model):
         if isinstance(x, tf.data.Dataset):
             given.setdefault("shuffle", False)  # Keras would warn about its own default.
         restores = any(getattr(each, "restore_best_weights", False) for each in ordered)
-        end, checks = TaskEnd(not (restores or self.optimizer.use_ema)), TaskChecks()
+        end, checks = TaskEnd(not (restores or self.optimizer.use_ema)), self._task_checks()
 
         def begin_epoch(epoch: int, logs: Any) -> None:
             # With steps_per_epoch, the epochs are parts of one stream.
@@ -81,7 +195,7 @@ class StreamModel(keras.Model):
         first = keras.callbacks.LambdaCallback(on_epoch_end=end_epoch)
         epochs = keras.callbacks.LambdaCallback(on_epoch_begin=begin_epoch)
         given |= {"x": without_autotune(x), "callbacks": [first, end, *ordered, epochs, checks]}
-        learnt = int(self.memory.class_count.numpy())
+        learnt = self._label_count()
         with self._feeding(x, learning=True) as feed:
             feed.interval = steps_between_reads()
             history = super().fit(**given)
@@ -121,10 +235,10 @@ class StreamModel(keras.Model):
         return self._in_halves(self.call, inputs.unpack(data)[0])
 
     def _features_step(self, data: Any) -> tf.Tensor:
-        return self._in_halves(lambda images: classifying.image_features(self, images), data[0])
+        return self._in_halves(self._image_features, data[0])
 
     def _in_halves(self, function: Callable, images: tf.Tensor) -> tf.Tensor:
-        if self.padded or self.readout.mirrors or self.frozen:
+        if self.padded or self.readout.mirrors:
             return function(images)
         # Two halves run side by side, as the two views do in training. Neither may be empty.
         half = tf.shape(images)[0] // 2
@@ -151,20 +265,14 @@ class StreamModel(keras.Model):
             metric.reset_state()
 
     def make_train_function(self, force: bool = False) -> None:
-        _refuse_strategies()
+        require_supported_setup(self)
         if self.get_compile_config()["loss"] is not None:
             raise InputError("A learner has its method's own loss. Compile it with no loss.")
-        trainable = [id(variable) for variable in self.trainable_variables]
-        self._check_trainable(trainable)
+        if self._has_unordered_outputs and not self.steps.numpy():
+            raise InputError("The encoder returns a dict. Return a list that ends on the deepest.")
         # The graph depends on these, and Keras would go on with the old one.
         traced_for = hash(
-            (
-                self._feed.stores,
-                self.seed,
-                self.replay_batch_size,
-                repr(hyperparameters_of(self)),
-                *trainable,
-            )
+            (self._feed.stores, self.seed, repr(hyperparameters_of(self)), *self._step_settings())
         )
         if self.train_function and not force and traced_for == self._traced_for:
             return
@@ -200,11 +308,32 @@ class StreamModel(keras.Model):
         if not self.predict_function or force:
             self.predict_function = self._on_images(self.predict_step)
 
-    def _features_on_batch(self, images: Any) -> np.ndarray:
+    def features_on_batch(self, images: Any) -> np.ndarray:
         """As `predict_on_batch`, but returns the features that the classifier scores."""
         if self._features_function is None or self._features_function[0] != self.padded:
             self._features_function = self.padded, self._on_images(self._features_step)
         return self._features_function[1]([(images,)]).numpy()
+
+    def labelled_features(
+        self, batches: Iterable[Any], named_by: Any = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The features and labels of each batch. `named_by` may have `class_names` for those."""
+        with self._feeding(named_by):
+            for images, labels, _ in map(inputs.unpack, batches):
+                yield self.features_on_batch(images), self._labels(labels, len(images))
+
+    def _task_checks(self) -> TaskChecks:
+        return TaskChecks()
+
+    def _step_settings(self) -> Sequence[Any]:
+        """Whatever else the step's graph depends on."""
+        return ()
+
+    def _prepare(self, images: np.ndarray) -> None:
+        """Sees each task's first batch on the host, before its step."""
+
+    def _compiles_whole_steps(self) -> bool:
+        return self.padded
 
     def _on_images(self, step: Callable) -> Callable:
         step = self._traced(step, tf.float32)
@@ -222,15 +351,13 @@ class StreamModel(keras.Model):
         # Arrays are checked whole, so that a bad last row does not leave a task half learnt.
         if isinstance(given["x"], np.ndarray | tf.Tensor):
             for start in range(0, max(1, len(given["x"])), 1024):
-                inputs.checked_images(
-                    given["x"][start : start + 1024], self.memory.codec.image_shape
-                )
+                inputs.checked_images(given["x"][start : start + 1024], self.image_shape)
             inputs.checked_labels(given.get("y"), len(given["x"]), self.max_classes)
         if isinstance(validation, tf.data.Dataset):
             validation = next(iter(validation), None)
         if isinstance(validation, tuple | list | dict):
             images, labels, _ = inputs.unpack(validation)
-            inputs.checked_images(images[:1024], self.memory.codec.image_shape, any_size=True)
+            inputs.checked_images(images[:1024], self.image_shape, any_size=True)
             inputs.checked_labels(labels, len(images))
 
     @contextlib.contextmanager
@@ -261,12 +388,12 @@ class StreamModel(keras.Model):
         images, labels, weights = inputs.unpack(data)
         if weights is not None:
             raise InputError("sample_weight and class_weight are not supported in fit.")
-        images = inputs.checked_images(images, self.memory.codec.image_shape)
+        images = inputs.checked_images(images, self.image_shape)
         pixels = images if images.dtype == np.uint8 else images.round().astype(np.uint8)
         return pixels, self._labels(labels, len(images), self.max_classes)
 
     def _inference_images(self, images: Any) -> tf.Tensor:
-        shape, images = self.memory.codec.image_shape, inputs.unpack((images,))[0]
+        shape, images = self.image_shape, inputs.unpack((images,))[0]
         checked = inputs.checked_images(images, shape, any_size=True)
         # A tensor stays one, so that gradients reach it.
         images = tf.cast(images if tf.is_tensor(images) else checked, tf.float32)
@@ -276,12 +403,13 @@ class StreamModel(keras.Model):
         """`step` as one graph, for batches of any length."""
         if self.run_eagerly:
             return lambda data: step(tuple(map(tf.convert_to_tensor, data)))
-        shape = (None, *self.memory.codec.image_shape)
+        shape = (None, *self.image_shape)
         specs = (tf.TensorSpec(shape, images), *(tf.TensorSpec([None], dtype) for dtype in rows))
+        # TensorFlow counts a lambda's traces across all learners, and would warn of the sixth.
         return tf.function(
-            lambda data: step(data),
+            functools.partial(step),
             input_signature=[specs],
-            jit_compile=self.padded and not self.frozen,
+            jit_compile=self._compiles_whole_steps(),
             autograph=False,
         )
 
@@ -321,12 +449,3 @@ class _Feed:
 def _listed(logs: dict[str, float]) -> float | list[float]:
     others = [value for name, value in logs.items() if name != "accuracy"]
     return [logs["accuracy"], *others] if others else logs["accuracy"]
-
-
-def _refuse_strategies() -> None:
-    strategy = tf.distribute.get_strategy()
-    if tf.distribute.has_strategy() and not isinstance(strategy, tf.distribute.OneDeviceStrategy):
-        raise InputError(
-            f"A learner has one memory, so it cannot run under {type(strategy).__name__}. "
-            "Build and fit it outside the distribution strategy's scope."
-        )

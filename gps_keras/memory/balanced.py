@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from gps_keras.memory.codecs.codec import Codec
@@ -17,14 +18,15 @@ DEFAULT_MAX_CLASSES = 256
 
 @keras.saving.register_keras_serializable("gps_keras")
 class BalancedBuffer(ReservoirBuffer):
-    """Keeps a uniform sample of each class, and as many of one class as of another.
+    """Keeps a uniform sample of each class, and as many images of one class as of another.
 
-    Once the buffer is full, an image whose class is two or more slots behind the largest takes a
-    random slot of a largest class. Any other image goes through a reservoir within its own class.
-    A rare class thus keeps all its images, and no task boundary is needed.
+    Once the buffer is full, an image whose class is two or more slots behind the largest class
+    takes a random slot from it. Any other image goes through a reservoir within its own class. A
+    rare class thus keeps all its images, and no task boundary is needed.
 
     Args:
-        budget, image_shape, factor, codec: As in `ReservoirBuffer`.
+        budget, image_shape, factor, codec: These have the meanings that they have in
+            `ReservoirBuffer`.
         max_classes: Labels must be below this.
 
     Example:
@@ -84,6 +86,14 @@ class BalancedBuffer(ReservoirBuffer):
         replaces = ~pooled & (drawn < tf.gather(held, labels))
         replaced = tf.gather(order, tf.where(replaces, tf.gather(starts, labels) + drawn, 0))
         return tf.where(joins, freed, tf.where(replaces & stays(replaced), replaced, size))
+
+    def least_counts(self, classes: int) -> np.ndarray:
+        return np.pad(self.seen_by_class.numpy(), (0, classes))[:classes]
+
+    def relabel(self, mapping: np.ndarray) -> None:
+        super().relabel(mapping)
+        seen, stays = self.least_counts(len(mapping)), mapping >= 0
+        self.seen_by_class.assign(np.bincount(mapping[stays], seen[stays], self.max_classes))
 
     def _counts(self, labels: tf.Tensor) -> tf.Tensor:
         ones = tf.cast(labels != EMPTY, tf.int64)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeAlias
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from gps_keras.memory.codecs.codec import Codec
@@ -21,12 +22,13 @@ Embed: TypeAlias = Callable[[tf.Tensor], tf.Tensor]
 
 @keras.saving.register_keras_serializable("gps_keras")
 class ReservoirBuffer(keras.layers.Layer):
-    """Keeps a uniform sample of every image it was given, in variables allocated once.
+    """A replay buffer that keeps a uniform sample of all images, in variables allocated once.
 
     Args:
-        budget: K, the size of the memory in full-size images.
-        image_shape: (H, W, C) of a full-size image.
-        factor: f. The buffer keeps K·f² grid samples; with 1 it keeps K whole images.
+        budget: K, the size of the buffer in full-size images.
+        image_shape: The height, width and channels of a full-size image.
+        factor: f, by which each side is shrunk. The buffer keeps K·f² grid samples, so with 1 it
+            keeps K whole images.
         codec: Another way to store images, in place of `image_shape` and `factor`.
 
     Attributes:
@@ -93,7 +95,7 @@ class ReservoirBuffer(keras.layers.Layer):
         draws: Draws | None = None,
         embed: Embed | None = None,
     ) -> None:
-        """Offers uint8 images (N, H, W, C) with labels (N,) to the memory, in order."""
+        """Offers uint8 images (N, H, W, C) with labels (N,) to the buffer, in order."""
         draws = draws or Draws(0, self.seen.value)
         labels = tf.cast(labels, tf.int64)
         self.class_count.assign(tf.maximum(self.class_count.value, tf.reduce_max(labels) + 1))
@@ -122,7 +124,7 @@ class ReservoirBuffer(keras.layers.Layer):
     def sample(self, count: int, draws: Draws, padded: bool = False) -> Batch:
         """Draws up to `count` replay images, each made from slots of one class.
 
-        With `padded`, the batch has the same shape however full the memory is.
+        With `padded`, the batch has the same shape however full the buffer is.
         """
         labels = tf.convert_to_tensor(self.labels.value)
         groups, mask = draw_groups(labels, count, self.codec.group_size, draws)
@@ -139,6 +141,38 @@ class ReservoirBuffer(keras.layers.Layer):
     def read(self, slots: tf.Tensor) -> tf.Tensor:
         """The stored images in `slots`, each as one network input."""
         return self.codec.decode(tf.gather(self.codes.value, slots))
+
+    @property
+    def is_editable(self) -> bool:
+        """Whether `relabel` and `discard` cover all that the write policy keeps."""
+        return type(self).store is ReservoirBuffer.store
+
+    def least_counts(self, classes: int) -> np.ndarray:
+        """How many images of each label it knows to have been offered."""
+        return np.bincount(self.labels.numpy()[: self.exemplars], minlength=classes)
+
+    def relabel(self, mapping: np.ndarray) -> None:
+        """Label c becomes `mapping[c]`. Where that is -1, its exemplars go."""
+        self._refill(np.append(mapping, EMPTY)[self.labels.numpy()])
+        self.class_count.assign(mapping.max() + 1)
+
+    def discard(self, images: np.ndarray, labels: np.ndarray) -> None:
+        """Drops the exemplars of these full-size images that have these labels."""
+        held = self.labels.numpy()
+        found = self.codec.made_from(self.codes.numpy(), held, images, labels)
+        self._refill(np.where(found, EMPTY, held))
+
+    def _refill(self, labels: np.ndarray) -> None:
+        kept = np.flatnonzero(labels != EMPTY)
+        if len(kept) and self.seen.numpy() > self.slots:
+            # Copies fill the gaps. Empty slots would restart the reservoir, and favour new classes.
+            kept = np.resize(kept, self.slots)
+        else:
+            self.seen.assign(len(kept))
+        codes, spare = np.zeros_like(self.codes.numpy()), self.slots - len(kept)
+        codes[: len(kept)] = self.codes.numpy()[kept]
+        self.codes.assign(codes)
+        self.labels.assign(np.pad(labels[kept], (0, spare), constant_values=EMPTY))
 
     def get_config(self) -> dict[str, Any]:
         codec = keras.saving.serialize_keras_object(self.codec)
@@ -174,10 +208,10 @@ def scatter_last_wins(
 
 @keras.saving.register_keras_serializable("gps_keras")
 class NoMemory(ReservoirBuffer):
-    """Has no slots. It only knows the images' shape, and counts the images and the classes.
+    """Stands in for a replay buffer. It stores nothing, and counts the images and the classes.
 
     Args:
-        image_shape, codec: As in `ReservoirBuffer`.
+        image_shape, codec: These have the meanings that they have in `ReservoirBuffer`.
 
     Example:
         >>> NoMemory((32, 32, 3)).budget_bytes

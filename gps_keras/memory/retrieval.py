@@ -1,4 +1,4 @@
-"""Choosing which slots of the memory to replay."""
+"""Choosing which slots of the buffer to replay."""
 
 import math
 
@@ -23,7 +23,7 @@ def draw_groups(
 
     Returns:
         Slots (M, group_size) and a mask (M,) of the rows that are real groups, which come first.
-        M is the smaller of `count` and S // group_size, whatever the memory holds.
+        M is the smaller of `count` and S // group_size, whatever the buffer holds.
     """
     size = labels.shape[0]
     position = tf.range(size)

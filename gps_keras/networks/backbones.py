@@ -1,5 +1,6 @@
 """Any image network as an encoder: its input scaled as it expects, and read at several depths."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -7,9 +8,12 @@ from typing import Any, Self
 import keras
 import tensorflow as tf
 
+from gps_keras.networks.depths import read_depths
+from gps_keras.networks.first_depths import read_first_depths
+from gps_keras.networks.normalization import all_layers
 from gps_keras.utils.errors import InputError
 
-_MOST_DEPTHS = 4
+FIRST_READING, READING = 1, 2
 # A network that was trained on photos sees little in fewer pixels. At 64, a ResNet also ends on
 # 2x2 maps, whose weight gradient takes oneDNN thirty times as long as that of 3x3 ones.
 SMALLEST_SIDE = 70
@@ -21,11 +25,16 @@ class Backbone(keras.layers.Layer):
 
     Args:
         network: A functional or sequential model.
-        side: Images are resized to this for it.
+        side: Images are resized to this for it, unless its input has a size of its own.
         scale, offset: For each channel, from values of 0 to 1 to those it was trained on.
         bgr: Whether it takes blue first.
         outputs: How many of the deepest outputs to return. None is all.
         origin: Where the weights came from, for results.json.
+        logits: Whether its output is known to score classes.
+        reading: The version of the rules that choose its layers.
+
+    Attributes:
+        layers_read: The name and the shape of each layer that is read, the deepest last.
     """
 
     def __init__(
@@ -37,23 +46,42 @@ class Backbone(keras.layers.Layer):
         bgr: bool = False,
         outputs: int | None = None,
         origin: Mapping[str, Any] | None = None,
+        logits: bool = False,
+        reading: int = READING,
         **kwargs: Any,
     ) -> None:
         super().__init__(autocast=False, **kwargs)
         self.network = network
         self.side, self.bgr, self.outputs = side, bgr, outputs
         self.scale, self.offset = tuple(scale), tuple(offset)
-        self.origin = dict(origin or {})
-        stages, last = _stages(network), _last_features(network)
+        self.logits, self.reading = logits, reading
+        self._size = tuple(own or side for own in network.inputs[0].shape[1:3])
+        names: dict[int, str] = {}
+        if reading == FIRST_READING:
+            images = network.inputs[0]
+            stages, last = read_first_depths(network)
+        elif reading == READING:
+            images = keras.Input((*self._size, 3))
+            stages, last, names = read_depths(network, images, logits)
+            _keep_position_embeddings(network)
+        else:
+            raise InputError("This encoder was stored by a later gps_keras. Upgrade gps_keras.")
         self.is_transformer = any(len(each.shape) == 3 for each in (*stages, last))
+        if self.is_transformer and len(set(self._size)) > 1:
+            raise InputError("The tokens of an oblong image cannot be laid out as a map")
         self._ends_on_a_stage = bool(stages) and stages[-1] is last
         wanted = stages if self._ends_on_a_stage else [*stages, last]
-        self.tapped = keras.Model(network.inputs[0], wanted)
+        self.tapped = keras.Model(images, wanted)
+        self.layers_read = [
+            f"{names.get(id(x), name)} ({'x'.join(str(n or '?') for n in x.shape[1:])})"
+            for x, name in zip(wanted, self.tapped.output_names, strict=True)
+        ][-(outputs or 0) :]
+        self.origin = {**(origin or {}), "layers_read": list(self.layers_read)}
         self.built = True
 
     def call(self, images: tf.Tensor, training: bool | None = None) -> list[tf.Tensor]:
-        if tuple(images.shape[1:3]) != (self.side, self.side):
-            images = tf.image.resize(images, [self.side] * 2)
+        if tuple(images.shape[1:3]) != self._size:
+            images = tf.image.resize(images, self._size)
         if images.shape[-1] == 1:
             images = tf.tile(images, [1, 1, 1, 3])
         images = (images[..., ::-1] if self.bgr else images) * self.scale + self.offset
@@ -70,7 +98,7 @@ class Backbone(keras.layers.Layer):
         return outputs[-(self.outputs or 0) :]
 
     def get_config(self) -> dict[str, Any]:
-        names = ("side", "scale", "offset", "bgr", "outputs")
+        names = ("side", "scale", "offset", "bgr", "outputs", "logits", "reading")
         own = {name: getattr(self, name) for name in names} | {"origin": dict(self.origin)}
         return (
             super().get_config()
@@ -80,56 +108,18 @@ class Backbone(keras.layers.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        return cls(
-            **{**config, "network": keras.saving.deserialize_keras_object(config["network"])}
-        )
+        network = keras.saving.deserialize_keras_object(config["network"])
+        if not network.built:  # Keras 3.16 would build a Sequential only after this layer.
+            network.build_from_config(config["network"]["build_config"])
+        return cls(**{"reading": FIRST_READING, **config, "network": network})
 
 
-def _layer_outputs(network: keras.Model) -> list[Any]:
-    """The output of each layer that has one, and lies on the way from the network's input."""
-    found: list[Any] = []
-    for layer in network.layers:
-        # A nested model's `output` belongs to its own graph, and its user's `input` to this one.
-        for tensor in tf.nest.flatten([layer.input, layer.output]):
-            if not isinstance(layer, keras.Model) and not any(
-                tensor is x for x in [*found, *network.inputs]
-            ):
-                found.append(tensor)
-    return found
-
-
-def _stages(network: keras.Model) -> list[Any]:
-    """Up to `_MOST_DEPTHS` maps or rows of tokens, evenly spread, the shallowest first."""
-    if pyramid := getattr(network, "pyramid_outputs", None):
-        stages = list(pyramid.values())
-    elif len(network.outputs) > 1:
-        stages = network.outputs
-    else:
-        tensors = _layer_outputs(network)
-        # A convolutional network's stage ends where its resolution does.
-        maps = {
-            x.shape[1] or x.shape[3]: x
-            for x in tensors
-            if len(x.shape) == 4 and x.shape[3] > 4 and x.shape[1] != 1
-        }
-        width = network.outputs[0].shape[-1]
-        tokens = [x for x in tensors if len(x.shape) == 3 and x.shape[2] == width]
-        stages = tokens or list(maps.values())
-    stages = [each for each in stages if len(each.shape) > 2]
-    stride = max(1, len(stages) // _MOST_DEPTHS)
-    return stages[::-stride][:_MOST_DEPTHS][::-1]
-
-
-def _last_features(network: keras.Model) -> Any:
-    """The last output, or what a classifier's head takes: its own classes are of no use here."""
-    if len(network.inputs) != 1 or len(network.inputs[0].shape) != 4:
-        raise InputError(f"The network {network.name} does not take one batch of images alone.")
-    layers = network.layers
-    softmax = getattr(layers[-1], "activation", None) is keras.activations.softmax
-    if softmax or isinstance(layers[-1], keras.layers.Softmax):
-        head = next((x for x in layers[:-3:-1] if isinstance(x, keras.layers.Dense)), None)
-        return head.input if head else network.outputs[-1]
-    return network.outputs[-1]
+def _keep_position_embeddings(network: keras.Model) -> None:
+    """KerasHub's DINOv2 would compute them anew on loading, and lose what they have learnt."""
+    for layer in all_layers(network):
+        if hasattr(layer, "interpolated_position_embeddings"):
+            layer.save_own_variables = functools.partial(keras.Layer.save_own_variables, layer)
+            layer.load_own_variables = functools.partial(keras.Layer.load_own_variables, layer)
 
 
 def _standardised(tokens: tf.Tensor) -> tf.Tensor:

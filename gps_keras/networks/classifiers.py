@@ -8,8 +8,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.networks import NEVER
+from gps_keras.networks import with_all_classes
+from gps_keras.networks.discriminant import Discriminant
 from gps_keras.networks.heads import embedding, quadrants, unit_length
+from gps_keras.utils.arrays import class_means
 from gps_keras.utils.errors import require_number
 from gps_keras.utils.hyperparameters import hyperparameters_of
 
@@ -43,9 +45,7 @@ class Readout(keras.layers.Layer, abc.ABC):
         self, kernel: np.ndarray, bias: np.ndarray, labels: np.ndarray, classes: int
     ) -> None:
         """Sets the columns of `labels`. The other labels below `classes` can never win."""
-        all_kernel = np.zeros((len(kernel), classes), np.float32)
-        all_bias = np.full(classes, NEVER, np.float32)
-        all_kernel[:, labels], all_bias[labels] = kernel, bias
+        all_kernel, all_bias = with_all_classes(kernel, bias, labels, classes)
         self.kernel.assign(all_kernel)
         self.bias.assign(all_bias)
 
@@ -113,17 +113,6 @@ class LDAReadout(MemoryReadout):
         return tf.concat([unit_length(quadrants(output)) for output in outputs], 1)
 
     def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        covariance = residuals.T @ residuals / len(residuals)
-        ridge = max(self.shrinkage * covariance.diagonal().mean(), 1e-6)
-        # Centring shifts all of an image's scores alike, and keeps them small for float32.
-        centre = means.mean(0)
-        kernel = np.linalg.solve(covariance + ridge * np.eye(len(covariance)), (means - centre).T)
-        return kernel, -np.einsum("cd,dc->c", means + centre, kernel) / 2
-
-
-def class_means(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The labels that are present, each row's place among them, and their means."""
-    present, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    means = np.zeros((len(present), features.shape[1]))
-    np.add.at(means, index, features)
-    return present, index, means / counts[:, None]
+        ridge = max(self.shrinkage * np.mean(residuals**2), 1e-6)
+        solved = Discriminant(means, residuals, ridge, len(residuals))
+        return solved.kernel, solved.bias

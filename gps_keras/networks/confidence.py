@@ -1,111 +1,120 @@
 """Probabilities and novelty from a classifier's scores, calibrated on rows that it left out."""
 
+import bisect
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
-import scipy.special
-import tensorflow as tf
 
-from gps_keras.networks.heads import unit_length, unit_rows
+from gps_keras.utils.arrays import class_means, softmax, unit_rows
 
 REJECTED_SHARE = 0.05
 """Of the images of learnt classes, the share that is meant to count as not known."""
 
+_FEWEST_ROWS = 10
+# A new image leads by about a third as much as the one that its class was learnt from.
+_LOGITS_OF_A_LEARNT_IMAGE = 10
+_MOST_CENTRES_COMPARED = 500
+_NOVELTY_OF_A_LONE_CLASS = 0.5  # Halfway from the same features to unrelated ones.
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Calibration:
-    """`centres` (classes, k) are unit class means of the last k features."""
+    """How scores become probabilities, and features a novelty.
+
+    Attributes:
+        centres: (classes, k), the class means of the last k features, at unit length.
+        threshold: The highest novelty that counts as known.
+        doubt: A sentence for the user, if too few images stand behind these.
+    """
 
     temperature: float
     centres: np.ndarray
     threshold: float
+    doubt: str = ""
 
-    def apply(self, scores: tf.Tensor, features: tf.Tensor) -> dict[str, tf.Tensor]:
-        last = unit_length(features[:, -self.centres.shape[1] :])
-        novelty = 1 - tf.reduce_max(last @ self.centres.T.astype(np.float32), 1)
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearClassifier:
+    """All that follows the features. `serving.classifier` has its twin for the exports' graphs."""
+
+    kernel: np.ndarray
+    bias: np.ndarray
+    calibration: Calibration
+
+    def answer(self, features: np.ndarray) -> dict[str, np.ndarray]:
+        """The outputs of an export: scores, probabilities, novelty and known."""
+        scores, calibration = features @ self.kernel + self.bias, self.calibration
+        centres = calibration.centres.astype(np.float32, copy=False)
+        novelty = 1 - (unit_rows(features[:, -centres.shape[1] :]) @ centres.T).max(1)
         return {
-            "probabilities": tf.nn.softmax(
-                (scores - tf.reduce_max(scores, 1, True)) / self.temperature
-            ),
+            "scores": scores,
+            "probabilities": softmax(scores / calibration.temperature),
             "novelty": novelty,
-            "known": novelty <= self.threshold,
+            "known": novelty <= calibration.threshold,
         }
-
-
-def left_out_scores(
-    features: np.ndarray,
-    labels: np.ndarray,
-    means: np.ndarray,
-    counts: np.ndarray,
-    solve: Callable[[np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """Each row's LDA scores, had it been left out of its class's mean and of the covariance.
-
-    Leaving a row out changes the covariance by rank one, so one inverse serves all of them.
-
-    Args:
-        features, labels: Rows that are among those which the statistics came from.
-        means, counts: Of each class.
-        solve: Applies the inverse of the covariance, with its shrinkage.
-    """
-    rows, centre = np.arange(len(labels)), means.mean(0)
-    features, means = features - centre, means - centre
-    to_features, to_means = solve(features.T).T, solve(means.T).T
-    residuals, to_residuals = features - means[labels], to_features - to_means[labels]
-    distances = (
-        np.sum(features * to_features, 1)[:, None]
-        - 2 * features @ to_means.T
-        + np.sum(means * to_means, 1)
-    )
-    along = np.sum(features * to_residuals, 1)[:, None] - to_residuals @ means.T
-    leverage = np.sum(residuals * to_residuals, 1)
-    # Without the row, its own class's mean is further from it by this factor.
-    stretch = counts[labels] / np.maximum(counts[labels] - 1, 1)
-    distances[rows, labels], along[rows, labels] = stretch**2 * leverage, stretch * leverage
-    weight = stretch / counts.sum()
-    distances += (weight / np.maximum(1 - weight * leverage, 1e-6))[:, None] * along**2
-    # Its own mean has lost a row and the others have not, which alone would make it seem further.
-    distances[rows, labels] *= 1 - 1 / counts[labels] ** 2
-    return -distances / 2
 
 
 def calibrated(
     scores: np.ndarray,
     features: np.ndarray,
     labels: np.ndarray,
+    groups: np.ndarray,
     means: np.ndarray,
     counts: np.ndarray,
+    own_scores: np.ndarray,
 ) -> Calibration:
-    """From the left-out `scores` of some rows, and their last `features` with the class means."""
-    centres, usable = unit_rows(means), counts[labels] > 1
-    if not usable.any():
-        spread = max(float(np.ptp(scores, axis=1).mean()), 1e-6)
-        return Calibration(spread / 4, centres, threshold_between(centres))
-    scores, features, labels = scores[usable], features[usable], labels[usable]
+    """Calibrates on rows that were scored as if their groups had not been learnt.
+
+    Args:
+        scores, features, labels, groups: Of those rows, which may be none. `features` are the last.
+        means, counts: Each class's mean of the last features, and its images.
+        own_scores: The scores of some class means, which stand in where the rows are too few.
+    """
+    centres, doubt = unit_rows(means).astype(np.float32), ""
+    if len(labels) < _FEWEST_ROWS or counts.min() == 1:
+        doubt = (
+            "There are too few images to calibrate on, so the probabilities and `known` are rough. "
+            f"Teach at least two different images of each class, and {_FEWEST_ROWS} in all."
+        )
+    if not len(labels):
+        leads = np.ptp(np.sort(own_scores, 1)[:, -2:], axis=1)
+        guess = max(float(np.median(leads)), 1e-6) / _LOGITS_OF_A_LEARNT_IMAGE
+        return Calibration(guess, centres, threshold_between(centres), doubt)
     cosines = unit_rows(features) @ centres.T
-    others = counts[labels, None] * means[labels] - features
+    _, index, group_means = class_means(features, groups)
+    others = counts[labels, None] * means[labels] - (np.bincount(index) * group_means.T).T[index]
     cosines[np.arange(len(labels)), labels] = np.sum(unit_rows(features) * unit_rows(others), 1)
-    return Calibration(temperature(scores, labels), centres, threshold(1 - cosines.max(1)))
+    limit = threshold(1 - cosines.max(1))
+    if len(labels) < _FEWEST_ROWS or np.median(counts) == 1:
+        # A few uniform images of one class say nothing of the others.
+        limit = max(limit, threshold_between(centres))
+    return Calibration(temperature(scores, labels), centres, limit, doubt)
 
 
 def temperature(scores: np.ndarray, labels: np.ndarray) -> float:
-    """The one at which the mean top probability equals the accuracy."""
+    """The temperature at which the mean top probability equals the accuracy."""
     # By Laplace's rule, so that a few rows which are all right do not make it certain.
     accuracy = (np.sum(scores.argmax(1) == labels) + 1) / (len(labels) + 2)
     gaps = scores - scores.max(1, keepdims=True)
-    scale = max(-float(np.median(gaps.min(1))), 1e-6)
+    choices = max(-float(np.median(gaps.min(1))), 1e-6) * 2 ** np.arange(-14, 4, 1 / 32)
 
-    def error(power: float) -> float:
-        return abs(scipy.special.softmax(gaps / (scale * 2**power), 1).max(1).mean() - accuracy)
+    def shortfall(choice: float) -> float:
+        return accuracy - softmax(gaps / choice).max(1).mean()
 
-    return float(scale * 2 ** min(np.arange(-14, 4, 1 / 32), key=error))
+    place = bisect.bisect(choices, 0.0, key=shortfall)
+    return float(min(choices[max(place - 1, 0) : place + 1], key=lambda x: abs(shortfall(x))))
+
+
+def some_rows(rows: np.ndarray) -> np.ndarray:
+    """Evenly spread rows, few enough to compare with all classes however many these are."""
+    return rows[:: -(-len(rows) // _MOST_CENTRES_COMPARED)]
 
 
 def threshold_between(centres: np.ndarray) -> float:
     """With no image to leave out, all that is known is how far apart the classes are."""
-    return float(np.median(np.sort(1 - centres @ centres.T, axis=1)[:, :2][:, -1]))
+    if len(centres) == 1:
+        return _NOVELTY_OF_A_LONE_CLASS
+    return float(np.median(np.partition(1 - some_rows(centres) @ centres.T, 1, axis=1)[:, 1]))
 
 
 def threshold(novelties: np.ndarray) -> float:

@@ -50,10 +50,6 @@ def unit_length(vectors: tf.Tensor) -> tf.Tensor:
     return tf.math.l2_normalize(vectors, -1)
 
 
-def unit_rows(rows: np.ndarray) -> np.ndarray:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
-
-
 def embedding(output: tf.Tensor) -> tf.Tensor:
     """(N, d) as it is; anything larger averaged over its positions."""
     positions = list(range(1, output.shape.rank - 1))

@@ -15,7 +15,8 @@ def statistics_from(network: keras.Layer, real_rows: tf.Tensor | None) -> Iterat
 
     Keras drops a mask at the first convolution, so it is handed to those layers directly.
     """
-    layers = [] if real_rows is None else _normalisation_layers(network)
+    layers = [] if real_rows is None else all_layers(network)
+    layers = [layer for layer in layers if isinstance(layer, keras.layers.BatchNormalization)]
     for layer in layers:
         layer.call = functools.partial(_call_masked, layer, real_rows)
     try:
@@ -37,7 +38,8 @@ def _call_masked(
     return type(layer).call(layer, inputs, **{**kwargs, "mask": mask})
 
 
-def _normalisation_layers(network: keras.Layer) -> list[keras.Layer]:
+def all_layers(network: keras.Layer) -> list[keras.Layer]:
+    """Also those within custom layers, which Keras lists only privately."""
     found: dict[int, keras.Layer] = {}
     pending: list[Any] = [network]
     while pending:
@@ -47,4 +49,4 @@ def _normalisation_layers(network: keras.Layer) -> list[keras.Layer]:
         elif isinstance(item, keras.Layer) and id(item) not in found:
             found[id(item)] = item
             pending.extend(vars(item).values())
-    return [layer for layer in found.values() if isinstance(layer, keras.layers.BatchNormalization)]
+    return list(found.values())

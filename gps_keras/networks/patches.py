@@ -1,12 +1,13 @@
 """A fixed bank of whitened image patches (Coates et al., 2011; Thiry et al., 2021)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.networks.heads import pooled_to, unit_rows
+from gps_keras.networks.heads import pooled_to
+from gps_keras.utils.arrays import unit_rows
 from gps_keras.utils.errors import require_count
 from gps_keras.utils.tensors import add_state
 
@@ -33,6 +34,13 @@ class PatchBank(keras.layers.Layer):
     """
 
     hyperparameters = ("filters",)
+    sees_patches = adapts_to_stream = True
+    lda_defaults: ClassVar[dict[str, Any]] = {
+        "shrinkage": 0.002,
+        "few_image_shrinkage": 1.0,
+        "mirror": True,
+        "calibration_size": 100,
+    }
 
     def __init__(
         self, filters: int = 112, seed: int = 0, cells: int = 3, blur: float = 0.43, **kwargs: Any

@@ -71,7 +71,8 @@ class ResNetTrunk(keras.layers.Layer):
 
 def _suits_cpu_pass(images: tf.Tensor) -> bool:
     # On a GPU, cuDNN and XLA choose for themselves.
-    return images.dtype == tf.float32 and images.shape[1:].is_fully_defined() and not has_gpu()
+    suits = images.dtype in (tf.float32, tf.bfloat16) and images.shape[1:].is_fully_defined()
+    return suits and not has_gpu()
 
 
 def reduced_resnet18(
@@ -79,14 +80,13 @@ def reduced_resnet18(
 ) -> keras.Model:
     """Builds the 20-filter ResNet-18, which has 1,093,140 trainable weights for RGB images.
 
-    The last map is pooled 4x4 and flattened, as in the reference: 160 features at 32 px, 640 at
-    64 and 84 px. Beyond 88 px the window grows so that there are still 640; the reference's rule
-    would put a head of 62 million weights on 224 px images.
+    The last map is pooled 4x4 and flattened, as in SCR's code. That gives 160 features at 32 px,
+    and 640 at 64 and 84 px. Beyond 88 px the pooling window grows, so that there are still 640.
 
     Args:
-        input_shape: (H, W, C). Values are expected from 0 to 1.
-        seed: Decides the initial weights.
-        stages: Return the maps of stages 2, 3 and 4 instead of the pooled features.
+        input_shape: The height, width and channels of the images, whose values run from 0 to 1.
+        seed: Decides the first weights.
+        stages: Whether to return the maps of stages 2, 3 and 4 in place of the pooled features.
     """
     images = keras.Input(tuple(input_shape))
     stage_maps = ResNetTrunk(3 if stages else 1, seed)(images)

@@ -121,7 +121,7 @@ class Group:
     @property
     def curves(self) -> np.ndarray:
         """(seeds, tasks): after each task, the mean accuracy on the tasks seen."""
-        return np.nanmean([run.matrix for run in self.runs], axis=2)
+        return np.ma.masked_invalid([run.matrix for run in self.runs]).mean(2).filled(np.nan)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from gps_keras.utils.text import digest
 _UNPUBLISHED = ("data_dir", "output_dir")
 # These name no content that the data's fingerprint covers, so two paths must stay apart.
 _TOLD_APART = ("continue_from", "plugin", "encoder")
-_USUAL = {"precision": "float32", "encoder": "resnet18", "flip": True}
+_USUAL = {"precision": "float32", "encoder": "resnet18", "flip": True, "group_folders": False}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +28,8 @@ class Record:
         place: What to call the run's folder in a message.
         settings: What decides the result, but for the seed, unset flags and the usual precision.
         defaults: The method's own settings; empty for a method that this release lacks.
-        matrix: The accuracy matrix, with NaN for tasks not yet seen.
+        matrix: The accuracy matrix, with NaN for tasks that were not yet seen or not tested.
+        accuracy, forgetting: NaN if no image was tested.
         pictures: The file of the run's pictures, if it has one.
     """
 
@@ -80,6 +81,11 @@ class Record:
             for name in results.get("state_bytes") or ():
                 _checked(results["state_bytes"], name, int)
             task_classes = [list(map(str, task)) for task in results["task_classes"]]
+            matrix = _matrix(results["accuracy_matrix"], len(task_classes), config["tasks"])
+            accuracy, forgetting = (
+                math.nan if np.isnan(matrix).all() else _checked(results, name, float | int, most=1)
+                for name in ("average_end_accuracy", "forgetting")
+            )
             return cls(
                 place=place,
                 results=results,
@@ -95,9 +101,9 @@ class Record:
                 fingerprint=_checked(results["data"], "fingerprint", str),
                 classes=list(map(str, results["classes"])),
                 task_classes=task_classes,
-                matrix=_matrix(results["accuracy_matrix"], len(task_classes), config["tasks"]),
-                accuracy=_checked(results, "average_end_accuracy", float | int, most=1),
-                forgetting=_checked(results, "forgetting", float | int, most=1),
+                matrix=matrix,
+                accuracy=accuracy,
+                forgetting=forgetting,
                 train_seconds=_checked(results, "train_seconds", float | int),
                 exemplars=_checked(memory, "exemplars", int),
                 extra_state_bytes=_checked(memory, "extra_state_bytes", int),
@@ -165,7 +171,10 @@ def _matrix(rows: Any, *task_counts: int) -> np.ndarray:
         raise problem from None
     if any(matrix.shape != (count, count) for count in task_counts):
         raise problem
-    seen = np.tri(len(matrix), dtype=bool)
+    # A task with no test image has no accuracy in any row.
+    seen = np.tri(len(matrix), dtype=bool) & [
+        any(x is not None for x in c) for c in zip(*rows, strict=True)
+    ]
     if not np.all((matrix[seen] >= 0) & (matrix[seen] <= 1)):
         raise problem
     return np.where(seen, matrix, np.nan)

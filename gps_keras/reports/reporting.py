@@ -134,7 +134,10 @@ def _read(path: Path, place: str) -> Record | None:
     names = {entry.name for entry in path.iterdir()}
     if folder.RESULTS in names:
         pictures = path / PICTURES if PICTURES in names else None
-        return Record.of(folder.read_results(path), place=place, pictures=pictures)
+        run = Record.of(folder.read_results(path), place=place, pictures=pictures)
+        if np.isnan(run.accuracy):
+            raise InputError("The run had no test images.")
+        return run
     if folder.IDENTITY in names:
         raise InputError("The run has not finished.")
     return None

@@ -1,7 +1,7 @@
 """The tables of a report."""
 
 import collections
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from gps_keras.reports import paper, units
 from gps_keras.reports.groups import Comparison, Group
@@ -46,9 +46,8 @@ def published_text(published: paper.Published | None) -> str:
     return f"{published.mean:.1f}{spread}"
 
 
-def seeds_table(comparison: Comparison) -> Table:
-    """Each run's accuracy, with what the results table leaves unsaid."""
-    usual = usual_options(comparison)
+def seeds_table(comparison: Comparison, usual: Mapping[str, object]) -> Table:
+    """Each run's accuracy, and its settings other than the `usual` ones."""
     rows = [
         {
             "Method": label,
@@ -72,13 +71,9 @@ def _by_seed(group: Group, values: Sequence[str]) -> str:
     return "; ".join(f"{run.seed}: {value}" for run, value in zip(group.runs, values, strict=True))
 
 
-def usual_options(comparison: Comparison) -> dict[str, object]:
-    """The values of more than half of the groups to which an option applies."""
-    values = collections.defaultdict(list)
-    for group in comparison.groups:
-        for name, value in group.options.items():
-            values[name].append(value)
-    return {n: v for n, used in values.items() for v in used if 2 * used.count(v) > len(used)}
+def shared_options(comparison: Comparison) -> dict[str, object]:
+    first, *others = (group.options for group in comparison.groups)
+    return {n: v for n, v in first.items() if all(other.get(n) == v for other in others)}
 
 
 def devices(comparison: Comparison) -> list[str]:

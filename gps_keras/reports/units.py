@@ -1,13 +1,16 @@
 """Numbers and settings as a reader sees them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
+
+from gps_keras.utils.text import size_text
 
 ABSENT = "\N{EN DASH}"
 
 
 def percent(fraction: float | None) -> str:
-    return ABSENT if fraction is None else f"{100 * fraction:.1f}"
+    return ABSENT if fraction is None or math.isnan(fraction) else f"{100 * fraction:.1f}"
 
 
 def duration(seconds: float) -> str:
@@ -15,14 +18,7 @@ def duration(seconds: float) -> str:
 
 
 def size(count: float | None) -> str:
-    """Bytes in decimal units, to three figures."""
-    if count is None:
-        return ABSENT
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if count < 999.5 or unit == "TB":
-            break
-        count /= 1000
-    return f"{count:.3g} {unit}"
+    return ABSENT if count is None else size_text(count)
 
 
 def flags(settings: Mapping[str, Any]) -> str:

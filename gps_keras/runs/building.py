@@ -1,27 +1,31 @@
 """The learner that a plan asks for."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import keras
 
+import gps_keras.baselines  # noqa: F401 (importing a method registers it)
+from gps_keras.learners import gps_plus, scr, slda_plus  # noqa: F401
 from gps_keras.learners.copies import with_hyperparameters
-from gps_keras.learners.learner import Learner
 from gps_keras.learners.registry import Method
-from gps_keras.networks.encoder_names import PATCHES, is_pretrained
-from gps_keras.networks.patches import PatchBank
+from gps_keras.learners.stream_model import StreamModel
+from gps_keras.networks.backbones import FIRST_READING
+from gps_keras.networks.encoder_names import is_pretrained
+from gps_keras.networks.encoders import named_encoder
 from gps_keras.networks.pretrained import load_backbone
+from gps_keras.runs.folder import released_identity
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.methods import find_method
-from gps_keras.runs.plan import Plan
+from gps_keras.runs.settings import Setup
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.hyperparameters import parse_method_args
-from gps_keras.utils.tensors import has_gpu
+from gps_keras.utils.tensors import dtype_policy
 
 
-def build_learner(plan: Plan) -> Learner:
+def build_learner(plan: Setup) -> StreamModel:
     """A compiled learner: a new one, or the earlier run's with room for the new classes."""
     method = find_method(plan.method)
     if plan.earlier_model:
@@ -36,12 +40,12 @@ def build_learner(plan: Plan) -> Learner:
         optimizer = learner.optimizer
         optimizer.learning_rate = plan.learning_rate
     else:
-        with _dtype_policy(plan.config.precision):
+        with dtype_policy(None if method.frozen else plan.config.precision):
             learner, optimizer = _new_learner(plan, method)
     learner.add_classes(plan.classes)
     xla = plan.config.xla
-    suits_xla = has_gpu() or (learner.frozen and getattr(learner.encoder, "is_transformer", False))
-    learner.compile(optimizer=optimizer, jit_compile=xla == "on" or (xla == "auto" and suits_xla))
+    uses_xla = xla == "on" or (xla == "auto" and learner.suits_xla())
+    learner.compile(optimizer=optimizer, jit_compile=uses_xla)
     if not learner.optimizer.built:
         learner.optimizer.build(learner.trainable_variables)
     if xla == "on" and not learner.jit_compile:
@@ -52,32 +56,25 @@ def build_learner(plan: Plan) -> Learner:
     return learner
 
 
-def _new_learner(plan: Plan, method: Method) -> tuple[Learner, keras.Optimizer]:
+def _new_learner(plan: Setup, method: Method) -> tuple[StreamModel, keras.Optimizer]:
     config, recipe = plan.config, plan.recipe
-    name, scaling = str(config.encoder), config.encoder_scaling
-    if name == PATCHES:
-        recipe = dataclasses.replace(recipe, encoder=PatchBank(seed=recipe.seed))
-    elif method.frozen:
-        recipe = dataclasses.replace(
-            recipe, encoder=load_backbone(name, recipe.image_shape, scaling)
-        )
+    if method.frozen:
+        recipe = dataclasses.replace(recipe, encoder=_encoder(plan, recipe.image_shape))
     learner, optimizer = method.build(recipe), method.optimizer(plan.learning_rate)
     arguments: dict[str, Any] = {} if config.flip else {"flip": False}
-    if is_pretrained(name) and not method.frozen:
-        shape, outputs = learner.memory.codec.input_shape, len(learner.output_shapes)
-        arguments["encoder"] = load_backbone(name, shape, scaling, outputs)
+    if method.frozen and config.precision != "float32":
+        arguments["precision"] = config.precision
+    if is_pretrained(config.encoder) and not method.frozen:
+        arguments["encoder"] = _encoder(plan, learner.encoder_shape, len(learner.output_shapes))
     values = parse_method_args(config.method_args)
     if values or arguments:
         return with_hyperparameters(learner, optimizer, values, **arguments)
     return learner, optimizer
 
 
-@contextlib.contextmanager
-def _dtype_policy(name: str | None) -> Iterator[None]:
-    # Layers take their policy from a global, and so does the encoder of a plug-in's method.
-    previous = keras.config.dtype_policy()
-    keras.config.set_dtype_policy(name or previous)
-    try:
-        yield
-    finally:
-        keras.config.set_dtype_policy(previous)
+def _encoder(plan: Setup, shape: Sequence[int], outputs: int | None = None) -> keras.Layer:
+    """A checkpoint from before format 3 needs the layers that were read then."""
+    config, name = plan.config, str(plan.config.encoder)
+    if is_pretrained(name) and config.output_dir and released_identity(Path(config.output_dir)):
+        return load_backbone(name, shape, config.encoder_scaling, outputs, FIRST_READING)
+    return named_encoder(name, shape, plan.recipe.seed, config.encoder_scaling, outputs)

@@ -6,8 +6,9 @@ import subprocess
 
 import psutil
 
-from gps_keras.learners.learner import Learner
 from gps_keras.learners.scr import SCR
+from gps_keras.learners.slda import SLDA
+from gps_keras.learners.stream_model import StreamModel
 from gps_keras.networks.encoder_names import FROM_SCRATCH
 from gps_keras.runs.plan import Plan
 from gps_keras.utils.tensors import has_gpu
@@ -17,32 +18,33 @@ _BYTES_PER_PIXEL = 1460
 _COVARIANCE_COPIES = 16  # In float32 and in float64, while it is solved.
 
 
-def remedy(learner: Learner) -> str:
-    if learner.frozen:
+def remedy(learner: StreamModel) -> str:
+    if isinstance(learner, SLDA):
         return "Lower --batch_size, or the number of features with --method_args."
-    flag = "--replay_batch_size" if learner.memory.slots else "--batch_size"
+    flag = "--replay_batch_size" if learner.replay_buffer() else "--batch_size"
     return f"Lower {flag} or --image_size."
 
 
-def step_bytes(plan: Plan, learner: Learner) -> int:
+def step_bytes(plan: Plan, learner: StreamModel) -> int:
     """An estimate. The activations of an encoder other than the paper's are not known."""
-    total, memory = sum(learner.state_bytes.values()), learner.memory
-    if learner.frozen:
+    total, buffer = sum(learner.state_bytes.values()), learner.replay_buffer()
+    if isinstance(learner, SLDA):
         return total + _COVARIANCE_COPIES * sum(learner.part_sizes) ** 2
     if plan.config.encoder != FROM_SCRATCH:
         return total
-    rows = plan.batch_size + min(learner.replay_batch_size, memory.slots // memory.codec.group_size)
+    mosaics = buffer.slots // buffer.codec.group_size if buffer else 0
+    rows = plan.batch_size + min(plan.recipe.replay_batch_size, mosaics)
     rows *= 2 if isinstance(learner, SCR) else 1
-    return total + _BYTES_PER_PIXEL * rows * math.prod(memory.codec.input_shape[:2])
+    return total + _BYTES_PER_PIXEL * rows * math.prod(learner.encoder_shape[:2])
 
 
-def shortage(plan: Plan, learner: Learner) -> str | None:
+def shortage(plan: Plan, learner: StreamModel) -> str | None:
     """A line for the user, if the step is likely not to fit."""
     needed, available = step_bytes(plan, learner), _device_bytes()
     if not available or needed <= available:
         return None
     return (
-        f"A step will need about {needed / 1e9:,.1f} GB once the memory is full, and this device "
+        f"A step will need about {needed / 1e9:,.1f} GB once the buffer is full, and this device "
         f"has {available / 1e9:,.1f} GB. {remedy(learner)}"
     )
 

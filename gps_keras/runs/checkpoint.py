@@ -5,14 +5,12 @@ import json
 from pathlib import Path
 
 import h5py
-import keras
 
-from gps_keras.learners.state import changing_variables
+from gps_keras.learners.stream_model import StreamModel
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import InputError, require_version
-from gps_keras.utils.tensors import size_in_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _BYTES_PER_ENTRY = 8192
 _PROGRESS = "gps_keras_progress"
@@ -32,36 +30,25 @@ class Progress:
     devices: list[str] = dataclasses.field(default_factory=list)
 
 
-def save_checkpoint(file: Path, learner: keras.Model, progress: Progress) -> None:
+def save_checkpoint(file: Path, learner: StreamModel, progress: Progress) -> None:
     with replacing(file) as scratch:
         # HDF5 crashes the process on a full disk, so find out first with a plain write.
-        variables = (
-            changing_variables(learner)
-            if learner.frozen
-            else [*learner.variables, *learner.optimizer.variables]
-        )
+        entries = len(learner.variables) + len(learner.optimizer.variables)
         with scratch.open("wb") as probe:
-            probe.write(bytes(size_in_bytes(variables) + _BYTES_PER_ENTRY * len(variables)))
-            probe.write(learner.readout.kernel.numpy().tobytes())
-        if not learner.frozen:
-            learner.save_weights(scratch)
-        with h5py.File(scratch, "w" if learner.frozen else "a") as store:
-            for place, variable in enumerate(variables if learner.frozen else ()):
-                store[f"variables/{place}"] = variable.numpy()
+            probe.write(bytes(learner.checkpoint_bytes() + _BYTES_PER_ENTRY * entries))
+        learner.save_checkpoint(scratch)
+        with h5py.File(scratch, "a") as store:
             content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(progress)}
             store[_PROGRESS] = json.dumps(content)
 
 
-def load_checkpoint(file: Path, learner: keras.Model) -> Progress:
+def load_checkpoint(file: Path, learner: StreamModel) -> Progress:
     """Restores `learner`, whose optimiser must be built."""
     try:
         with h5py.File(file, "r") as store:
             content = json.loads(store[_PROGRESS][()])
             require_version(file, content.pop("format_version"), FORMAT_VERSION)
-            for place, variable in enumerate(changing_variables(learner) if learner.frozen else ()):
-                variable.assign(store[f"variables/{place}"][()])
-        if not learner.frozen:
-            learner.load_weights(file)
+        learner.load_checkpoint(file)
     except InputError:
         raise
     except (OSError, KeyError, ValueError) as error:

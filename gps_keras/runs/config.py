@@ -10,7 +10,7 @@ from gps_keras.runs.methods import built_in_methods, find_method
 from gps_keras.utils.errors import InputError, require_count
 from gps_keras.utils.hyperparameters import format_method_args, parse_method_args
 
-PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16")
+PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16", "int8")
 
 
 def _setting(kind: type, default: Any, help: str, **metadata: Any) -> Any:
@@ -32,7 +32,7 @@ class RunConfig:
         str,
         "demo",
         "cifar100, tiny_imagenet, mini_imagenet, imagenet100, tfds:NAME, or the path of an image "
-        "folder, its archive or its CSV of labels. Default: demo, 5,000 digits.",
+        "folder, its archive or its table of labels. Default: demo, 5,000 digits.",
         decides_result=False,
     )
     data_dir: str | None = _setting(
@@ -57,7 +57,7 @@ class RunConfig:
     encoder_scaling: str | None = _setting(
         str,
         None,
-        f"What --encoder was trained on, if it does not say: {', '.join(SCALINGS)}.",
+        f"The pixel values that --encoder takes, if it does not say: {', '.join(SCALINGS)}.",
         since=2,
     )
     flip: bool | None = _setting(
@@ -67,11 +67,13 @@ class RunConfig:
         str, None, "A .py file or a module that registers a method.", decides_result=False
     )
     buffer: int | None = _setting(
-        int, None, "K, the memory budget in full-size images. Default: one for each class."
+        int, None, "K, the replay buffer's size in full-size images. Default: one per class."
     )
-    factor: int | None = _setting(int, None, "f, by which each side is shrunk. Default: 2.")
+    factor: int | None = _setting(
+        int, None, "f, by which each side of a stored image is shrunk. Default: 2."
+    )
     tasks: int | None = _setting(
-        int, None, "The number of tasks. Default: the paper's, else up to 10 classes a task."
+        int, None, "The number of tasks. Default: the paper's, else up to 10 classes per task."
     )
     first_task_classes: int | None = _setting(
         int,
@@ -82,19 +84,20 @@ class RunConfig:
     batch_size: int | None = _setting(
         int,
         None,
-        "Stream images in a step. Default: 10; 64 for slda and slda_plus, and 128 for iid.",
+        "Stream images per step. Default: 10; 64 for slda and slda_plus, and 128 for iid.",
     )
     replay_batch_size: int | None = _setting(
         int, None, "The most replay images in a step. Default: the method's own, 100 for gps."
     )
     candidates: int | None = _setting(
-        int, None, "For mir and dvc: the draw that replay is chosen from. Default: 5 x its size."
+        int, None, "For mir and dvc: images to choose the replay from. Default: 5 x the replay."
     )
     epochs: int | None = _setting(int, None, "For iid: passes over the pooled data. Default: 50.")
     learning_rate: float | None = _setting(
         float,
         None,
-        "Of the optimiser. Default: 0.1, or 0.002 for gps_plus; a tenth on a pretrained --encoder.",
+        "The optimiser's rate. Default: 0.1, or 0.002 for gps_plus. A pretrained --encoder has "
+        "no default.",
     )
     image_size: int | None = _setting(
         int,
@@ -102,9 +105,11 @@ class RunConfig:
         "Stretch images to this side. Default: 224 for a pretrained --encoder, else the data's.",
     )
     max_classes: int | None = _setting(int, None, "Use only the first classes, by sorted name.")
-    max_per_class: int | None = _setting(int, None, "Use fewer training images of each class.")
+    max_per_class: int | None = _setting(
+        int, None, "Use at most this many training images per class."
+    )
     class_list: str | None = _setting(
-        str, None, "A text file that names the classes to use, one a line.", decides_result=False
+        str, None, "A text file that names the classes to use, one per line.", decides_result=False
     )
     shuffle_classes: bool = _setting(
         bool, True, "Draw the class order from the seed. --noshuffle_classes goes by sorted name."
@@ -128,6 +133,19 @@ class RunConfig:
         "The heading or number of a table's column of classes. Default: found by its heading.",
         decides_result=False,
     )
+    image_column: str | None = _setting(
+        str,
+        None,
+        "The heading or number of a table's column of images. Default: the one that names them.",
+        decides_result=False,
+        since=3,
+    )
+    group_folders: bool = _setting(
+        bool,
+        False,
+        "Keep each sub-folder of a class, such as one video's frames, on one side of a split.",
+        since=3,
+    )
     holdout: float = _setting(
         float,
         0.0,
@@ -145,11 +163,15 @@ class RunConfig:
     xla: str = _setting(
         str,
         "auto",
-        "auto, on or off. Default: auto, which is on for a GPU or a frozen transformer.",
+        "Whether XLA compiles the step: auto, on or off. Default: auto, which is on for a GPU or a "
+        "frozen transformer.",
         decides_result=False,
     )
     precision: str | None = _setting(
-        str, None, f"Of resnet18 in training: {', '.join(PRECISIONS)}. Default: float32."
+        str,
+        None,
+        "What the encoder computes in: float32, mixed_bfloat16, mixed_float16 for resnet18, or "
+        "int8 for a frozen encoder. Default: float32.",
     )
     output_dir: str | None = _setting(
         str,
@@ -160,7 +182,7 @@ class RunConfig:
     continue_from: str | None = _setting(
         str,
         None,
-        "A finished run folder. Its model goes on learning from --dataset, in a new folder.",
+        "A finished run or a model folder. Its model goes on learning, in a new run folder.",
         decides_result=False,
     )
     test_dataset: str | None = _setting(
@@ -172,7 +194,7 @@ class RunConfig:
     checkpoint_seconds: int = _setting(
         int,
         180,
-        "The time between checkpoints within a task. Default: 180.",
+        "The seconds between checkpoints within a task. Default: 180.",
         minimum=0,
         decides_result=False,
     )
@@ -221,12 +243,12 @@ class RunConfig:
         A later format's setting counts only if it is used, so earlier folders keep their names.
         """
         fields = [field for field in dataclasses.fields(self) if field.name in DECIDING]
-        unused = (None, True, FROM_SCRATCH)
+        unused = {2: (None, True, FROM_SCRATCH), 3: (None, False)}
         used = [
             field
             for field in fields
             if field.metadata["since"] < 2
-            or repr(getattr(self, field.name)) not in map(repr, unused)
+            or repr(getattr(self, field.name)) not in map(repr, unused[field.metadata["since"]])
         ]
         return {field.name: getattr(self, field.name) for field in used}
 
@@ -237,4 +259,14 @@ class RunConfig:
         return "".join(f"--{name}={value}\n" for name, value in values.items())
 
 
+# How data is read. `load_dataset` takes each under the same name.
+READING = (
+    "data_dir",
+    "class_list",
+    "class_folders",
+    "label_column",
+    "image_column",
+    "group_folders",
+    "skip_unreadable",
+)
 DECIDING = {f.name for f in dataclasses.fields(RunConfig) if f.metadata["decides_result"]}

@@ -3,19 +3,21 @@
 import collections
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from gps_keras.evaluation.metrics import Matrix, average_end_accuracy
+from gps_keras.evaluation.metrics import Matrix, accuracy_text, average_end_accuracy
 from gps_keras.runs.plan import Plan
-from gps_keras.utils.text import printable, table
+from gps_keras.utils.text import counted, printable, size_text, some, table
 
 _SECONDS_BETWEEN_PLAIN_LINES = 60
 _STEPS_AVERAGED = 500
 _NAMES_WIDTH = 56
 _MOST_CLASSES_SHOWN = 10
+_WRITTEN = ("report.html", "results.json", "model.keras", "saved_model", "model*.tflite")
 
 
 def say(text: str) -> None:
@@ -30,23 +32,21 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
     train //= plan.config.epochs or 1
     tested = "held-out" if plan.config.holdout else "test"
     side = plan.recipe.image_shape[0]
+    tasks = f"{len(plan.tasks)}, with {' or '.join(map(str, sizes))} of {classes:,} classes each"
     rows = [
         ("Data", f"{plan.data_name}: {train:,} training and {test:,} {tested} images, {side} px"),
-        *([("Splits", plan.splits)] if plan.splits else []),
+        ("Splits", plan.splits),
         ("Classes", _classes_line(plan)),
-        (
-            "Tasks",
-            f"{len(plan.tasks)}, with {' or '.join(map(str, sizes))} of {classes} classes each",
-        ),
+        ("Tasks", tasks if len(plan.tasks) > 1 else ""),
         ("Method", _method_line(plan)),
-        ("Memory", memory),
+        ("Replay buffer", memory if plan.recipe.buffer else ""),
         ("Device", f"{device}, {plan.config.precision}"),
         ("Folder", str(plan.folder)),
         *(("Note", note) for note in plan.notes),
     ]
     if plan.earlier_model:
         rows.insert(1, ("From", f"{plan.earlier_model.parent}; {len(plan.classes)} classes in all"))
-    say(table(rows, "<<") + "\n")
+    say(table([row for row in rows if row[1]], "<<") + "\n")
 
 
 def _classes_line(plan: Plan) -> str:
@@ -77,43 +77,59 @@ def _method_line(plan: Plan) -> str:
 
 
 def show_task(matrix: Matrix, tasks: int, seconds: float) -> None:
+    if tasks == 1:
+        return
     done = len(matrix)
     say(
-        f"Task {done:>{len(str(tasks))}}/{tasks}  this task {matrix[-1][done - 1]:6.1%}  "
-        f"all so far {average_end_accuracy(matrix):6.1%}  {tqdm.format_interval(seconds)} trained"
+        f"Task {done:>{len(str(tasks))}}/{tasks}  this task {_percent(matrix[-1][done - 1]):>6}  "
+        f"all so far {_percent(average_end_accuracy(matrix)):>6}  "
+        f"{tqdm.format_interval(seconds)} trained"
     )
 
 
-def show_results(results: dict[str, Any], folder: object) -> None:
+def show_results(results: dict[str, Any], folder: Path) -> None:
     matrix, memory = results["accuracy_matrix"], results["memory"]
-    rows = [("Task", "When learnt", "At the end", "Classes")] + [
-        (str(i + 1), f"{matrix[i][i]:.1%}", f"{matrix[-1][i]:.1%}", _shortened(classes))
-        for i, classes in enumerate(results["task_classes"])
+    if len(matrix) > 1:
+        rows = [("Task", "When learnt", "At the end", "Classes")] + [
+            (str(i + 1), _percent(matrix[i][i]), _percent(matrix[-1][i]), _shortened(classes))
+            for i, classes in enumerate(results["task_classes"])
+        ]
+        say(f"\n{table(rows, '>>><')}\n")
+    used = f"{size_text(memory['used_bytes'])} of its {size_text(memory['budget_bytes'])}"
+    kept = f"{counted(memory['exemplars'], 'image')} in {used}"
+    state = sum((results.get("state_bytes") or {}).values())
+    written = [
+        f"{file.name}/" if file.is_dir() else f"{file.name} ({size_text(file.stat().st_size)})"
+        for pattern in _WRITTEN
+        for file in sorted(folder.glob(pattern))
     ]
-    used = f"{memory['used_bytes']:,} of {memory['budget_bytes']:,} bytes"
-    kept = f"{memory['exemplars']:,} exemplars in {used}" if memory["budget_bytes"] else "none"
-    if memory["extra_state_bytes"]:
-        kept += f"; {memory['extra_state_bytes']:,} bytes of extra state"
-    average, state = results["average_end_accuracy"], results.get("state_bytes")
-    summary = [("Average end accuracy", f"{average:.1%}")]
-    # These differ from it only where tasks or classes differ in size.
-    for words, name in (("Over all test images", "overall"), ("Mean over classes", "balanced")):
-        if abs((value := results.get(f"{name}_accuracy", average)) - average) > 1e-6:
-            summary.append((words, f"{value:.1%}"))
+    summary = [
+        *_accuracy_rows(results),
+        ("Training time", tqdm.format_interval(results["train_seconds"])),
+        ("Replay buffer", kept if memory["budget_bytes"] else "none: the model stores no images"),
+        ("Kept to go on learning", size_text(state) if state else ""),
+        ("Folder", str(folder)),
+        ("Files", ", ".join(written)),
+    ]
+    say(table([row for row in summary if row[1]], "<<"))
+
+
+def _accuracy_rows(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    average, images = results["average_end_accuracy"], results.get("test_images")
+    overall, balanced = (results.get(f"{x}_accuracy", average) for x in ("overall", "balanced"))
+    continues = results["config"].get("continue_from")
+    yield "Accuracy", accuracy_text(overall, images) if images else _percent(overall)
+    if _percent(balanced) != _percent(overall):
+        yield "Mean over classes", _percent(balanced)
+    if len(results["accuracy_matrix"]) > 1:
+        yield "Average end accuracy", _percent(average)
+        yield f"Forgetting{' within this run' * bool(continues)}", _percent(results["forgetting"])
+    tested = results.get("class_accuracy") or [x for task in results["task_classes"] for x in task]
     if earlier := results.get("earlier_classes"):
         change = f"{earlier['before']:.1%} before and {earlier['after']:.1%} after"
-        summary.append(("Earlier classes", f"{change}, on {earlier['images']:,} images"))
-    elif results["config"].get("continue_from"):
-        words = "not tested: the accuracy covers the new classes only. --test_dataset adds them"
-        summary.append(("Earlier classes", words))
-    summary += [
-        ("Forgetting", f"{results['forgetting']:.1%}"),
-        ("Training time", tqdm.format_interval(results["train_seconds"])),
-        ("Memory", kept),
-        ("All state", f"{sum(state.values()):,} bytes" if state else "not counted"),
-        ("Results and model", str(folder)),
-    ]
-    say(f"\n{table(rows, '>>><')}\n\n{table(summary, '<<')}")
+        yield "Earlier classes", f"{change}, on {counted(earlier['images'], 'image')}"
+    elif untested := set(results["classes"]).difference(tested):
+        yield "Not tested", f"{some(untested)}. --test_dataset takes test images of earlier classes"
 
 
 class StepProgress:
@@ -134,7 +150,7 @@ class StepProgress:
         )
 
     def advance(self, task: int, loss: float, full: bool = True) -> None:
-        """`full` says that the memory is, after which steps take no longer."""
+        """`full` says that the replay buffer is full, after which steps get no slower."""
         self._done += 1
         now = time.monotonic()
         # The pace counts from the end of the first step, which built the graph.
@@ -144,11 +160,11 @@ class StepProgress:
             self._times = collections.deque([self._times[-1]], _STEPS_AVERAGED)
         self._was_full = full
         self._times.append(now)
-        text = f"step {self._done}/{self._total}, task {task}, loss {loss:.2f}"
+        text = f"step {self._done}/{self._total}{f', task {task}' * (task > 1)}, loss {loss:.2f}"
         if len(self._times) > 1:
             pace = (now - self._times[0]) / (len(self._times) - 1)
             text += f", {tqdm.format_interval(pace * max(0, self._total - self._done))} left"
-            text += "" if full else " (a low guess: steps slow down as the memory fills)"
+            text += "" if full else " (a low guess: steps slow down as the buffer fills)"
         self._bar.set_description_str(text, refresh=False)
         self._bar.update()
         if not self._on_terminal and now - self._last_line >= _SECONDS_BETWEEN_PLAIN_LINES:
@@ -157,6 +173,10 @@ class StepProgress:
 
     def close(self) -> None:
         self._bar.close()
+
+
+def _percent(fraction: float | None) -> str:
+    return "untested" if fraction is None else f"{fraction:.1%}"
 
 
 def _shortened(names: Sequence[str]) -> str:

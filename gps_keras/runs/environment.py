@@ -1,5 +1,6 @@
 """What a run was computed on."""
 
+import contextlib
 import os
 import platform
 import subprocess
@@ -12,13 +13,14 @@ import numpy as np
 import psutil
 import tensorflow as tf
 
+from gps_keras.learners.stream_model import StreamModel
 from gps_keras.utils import VERSION
 from gps_keras.utils.system import available_cores
 from gps_keras.utils.tensors import has_gpu
 from gps_keras.utils.text import counted
 
 
-def describe_environment(learner: keras.Model) -> dict[str, Any]:
+def describe_environment(learner: StreamModel) -> dict[str, Any]:
     """The `environment` of results.json."""
     xla = bool(learner.jit_compile)
     onednn = os.environ.get("TF_ENABLE_ONEDNN_OPTS", "").lower() in ("1", "true")
@@ -47,16 +49,21 @@ def device_line(environment: dict[str, Any]) -> str:
 
 def peak_memory(earlier: dict[str, int | None] | None = None) -> dict[str, int | None]:
     """The most held by this process or `earlier`: resident on the host, and in a GPU's tensors."""
-    if sys.platform == "win32":
-        host = psutil.Process().memory_info().peak_wset
-    else:
-        import resource
-
-        unit = 1 if sys.platform == "darwin" else 1024
-        host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     gpu = tf.config.experimental.get_memory_info("GPU:0")["peak"] if has_gpu() else 0
-    own = {"host_bytes": host, "gpu_bytes": gpu}
+    own = {"host_bytes": _host_peak(), "gpu_bytes": gpu}
     return {name: max(size, (earlier or {}).get(name) or 0) or None for name, size in own.items()}
+
+
+def _host_peak() -> int:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    # On Linux, getrusage also counts what the parent held when it started this process.
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0])
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def _commit() -> str | None:

@@ -13,7 +13,7 @@ import filelock
 from gps_keras.utils.atomic import write_text
 from gps_keras.utils.errors import InputError, require_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 IDENTITY = "run.json"
 FLAGS = "flags.txt"
@@ -46,6 +46,15 @@ def check(folder: Path, identity: dict[str, Any]) -> None:
             _require_same(folder, _read(folder / IDENTITY)["identity"], identity)
     elif os.access(folder, os.R_OK) and not _is_blank(folder):
         raise InputError(f"{folder} exists and is not a run folder. Choose another --output_dir.")
+
+
+def released_identity(folder: Path) -> dict[str, Any] | None:
+    """The identity of the run in `folder`, if it began before format 3."""
+    with contextlib.suppress(OSError, InputError):
+        content = _read(folder / IDENTITY)
+        if content["format_version"] < 3 and _has_started(folder):
+            return content.get("identity")
+    return None
 
 
 @contextlib.contextmanager
@@ -96,6 +105,25 @@ def find_model(path: Path) -> Path:
     return file
 
 
+def recorded_hash(run: Path) -> str | None:
+    """That of the model which a finished run wrote. Format 1 has none."""
+    return read_results(run).get("sha256", {}).get(MODEL) if (run / RESULTS).is_file() else None
+
+
+def is_own_model(file: Path) -> bool:
+    """False if the results beside a model's file are known to be another model's."""
+    return (recorded := recorded_hash(file.parent)) is None or recorded == file_hash(file)
+
+
+def own_model(run: Path) -> Path:
+    """The model file of a finished run, which must be the one that its results describe."""
+    if not is_own_model(file := find_model(run)):
+        raise InputError(
+            f"{file} is not the model that this run wrote. Copy the whole run folder again."
+        )
+    return file
+
+
 def file_hash(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -106,11 +134,11 @@ def model_hashes(folder: Path) -> dict[str, str]:
     return {x.relative_to(folder).as_posix(): file_hash(x) for x in files if x.is_file()}
 
 
-def exported_config(model: Path, images: int) -> dict[str, Any] | None:
+def exported_config(run: Path, images: int) -> dict[str, Any] | None:
     """A run's settings, if its export can label so many images in the model's place."""
-    results = read_results(model.parent) if (model.parent / RESULTS).is_file() else {}
+    results = read_results(run) if (run / RESULTS).is_file() else {}
     # Either may have been replaced since the run.
-    if results.get("sha256") != model_hashes(model.parent):
+    if "sha256" not in results or results["sha256"] != model_hashes(run):
         return None
     # The export starts sooner, but has no XLA.
     slower = results["environment"]["xla"] and images > _MOST_IMAGES_WITHOUT_XLA
@@ -119,10 +147,12 @@ def exported_config(model: Path, images: int) -> dict[str, Any] | None:
 
 def _not_finished(folder: Path, entry: str) -> InputError:
     if not folder.exists():
-        return InputError(f"{folder} does not exist. Give the folder of a finished run.")
+        return InputError(f"{folder} does not exist. Give the folder of a model or a finished run.")
+    if (folder / RESULTS).exists():
+        return InputError(f"{folder} has lost its {entry}. Copy the whole run folder again.")
     if (folder / IDENTITY).exists() and not (folder / RESULTS).exists():
         return InputError(f"The run in {folder} has not finished. Repeat its command first.")
-    return InputError(f"{folder} has no {entry}. Give the folder of a finished run.")
+    return InputError(f"{folder} has no {entry}. Give the folder of a model or a finished run.")
 
 
 def _has_started(folder: Path) -> bool:
@@ -150,8 +180,10 @@ def _require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) 
         for name in stored | wanted
         if stored.get(name) != wanted.get(name)
     ]
+    remedy = "Repeat its flags.txt to resume it, or choose another --output_dir."
+    if stored.get("dataset") != wanted.get("dataset"):
+        remedy = f"Choose another --output_dir. To add new images to it, --continue_from={folder}."
     if differences:
         raise InputError(
-            f"{folder} holds a run with different settings ({'; '.join(differences)}). "
-            "Repeat its flags.txt to resume it, or choose another --output_dir."
+            f"{folder} holds a run with different settings ({'; '.join(differences)}). {remedy}"
         )

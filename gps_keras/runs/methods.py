@@ -1,13 +1,14 @@
 """Finding a method by its name, among the built-in ones or in a user's plug-in."""
 
 import ast
+import contextlib
 import functools
 import hashlib
 import importlib
 import importlib.util
 import sys
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from gps_keras.learners.registry import METHODS, Method
 from gps_keras.utils.errors import InputError
@@ -29,10 +30,21 @@ def built_in_methods() -> dict[str, Method]:
         for statement in ast.parse(file.read_bytes()).body:
             call = getattr(statement, "value", None)
             if isinstance(call, ast.Call) and ast.unparse(call.func) == "register_method":
-                name, method = cast(Any, call.args)
-                values = {k.arg: k.value.value for k in method.keywords if k.arg != "optimizer"}
-                methods[name.value] = Method(**values, build=NotImplemented)
+                name, values = _literal_arguments(call, file)
+                methods[name] = Method(**values, build=NotImplemented)
     return methods
+
+
+def _literal_arguments(call: Any, file: Path) -> tuple[str, dict[str, Any]]:
+    try:
+        name, method = call.args
+        keywords = [each for each in method.keywords if each.arg != "optimizer"]
+        return ast.literal_eval(name), {k.arg: ast.literal_eval(k.value) for k in keywords}
+    except (AttributeError, ValueError):
+        raise InputError(
+            f"{file}, line {call.lineno}: a built-in method's name and defaults must be literals, "
+            'as in register_method("name", Method(build, replay_batch_size=10)).'
+        ) from None
 
 
 def find_method(name: str, plugin: str | None = None) -> Method:
@@ -48,6 +60,21 @@ def find_method(name: str, plugin: str | None = None) -> Method:
     return methods[name]
 
 
+def is_frozen(name: str | None, plugin: str | None) -> bool:
+    """From a plug-in's source, since TensorFlow's threads are laid out before a plug-in runs."""
+    if method := (built_in_methods() | METHODS).get(name or DEFAULT_METHOD):
+        return method.frozen
+    with contextlib.suppress(OSError, SyntaxError, ValueError, ImportError, AttributeError):
+        file = plugin if is_file(str(plugin)) else importlib.util.find_spec(str(plugin)).origin  # type: ignore[union-attr]
+        calls = (
+            ast.unparse(x)
+            for x in ast.walk(ast.parse(expanded(str(file)).read_bytes()))
+            if isinstance(x, ast.Call)
+        )
+        return any(f"register_method({name!r}," in call and "frozen=True" in call for call in calls)
+    return False
+
+
 def fixed_settings(method: Method) -> dict[str, Any]:
     """The settings that do not apply to `method`, each with the value that a run records."""
     fixed = {
@@ -58,7 +85,6 @@ def fixed_settings(method: Method) -> dict[str, Any]:
         "replay_batch_size": (not method.has_memory, None),
         "candidates": (not (method.has_memory and method.selects), None),
         "learning_rate": (method.frozen, None),
-        "precision": (method.frozen, "float32"),
         "epochs": (not method.epochs, None),
     }
     return {name: value for name, (is_fixed, value) in fixed.items() if is_fixed}

@@ -1,6 +1,7 @@
 """What is measured at the end of a run, and the content of its results.json."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +11,27 @@ from gps_keras.evaluation.metrics import average_end_accuracy, forgetting
 from gps_keras.evaluation.ncm_callback import NCMCallback
 from gps_keras.evaluation.scorecard import Scorecard
 from gps_keras.evaluation.scoring import score_test_split, scorecards
-from gps_keras.learners.copies import tunable_parts
-from gps_keras.learners.learner import Learner
-from gps_keras.runs import folder
+from gps_keras.learners.copies import all_hyperparameters
+from gps_keras.learners.stream_model import StreamModel
+from gps_keras.runs import console, folder
 from gps_keras.runs.checkpoint import Progress
+from gps_keras.runs.config import RunConfig
 from gps_keras.runs.environment import peak_memory
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import Plan
-from gps_keras.serving.litert import litert_guesses
-from gps_keras.utils.hyperparameters import hyperparameters_of
+from gps_keras.runs.tasks import Task
+from gps_keras.serving.formats import export
+from gps_keras.utils.arrays import batched
+from gps_keras.utils.text import size_text
 
 _MOST_COMPARED = 1000
 
 
 def results_of(
-    plan: Plan, learner: Learner, progress: Progress, environment: dict[str, Any]
+    plan: Plan, learner: StreamModel, progress: Progress, environment: dict[str, Any]
 ) -> dict[str, Any]:
     optimizer = getattr(learner.optimizer, "inner_optimizer", learner.optimizer)
-    hyperparameters = hyperparameters_of(*tunable_parts(learner), optimizer)
+    hyperparameters, buffer = all_hyperparameters(learner, optimizer), learner.replay_buffer()
     return {
         "config": {**dataclasses.asdict(plan.config), "method_args": hyperparameters},
         "given_method_args": plan.config.method_args,
@@ -43,9 +47,7 @@ def results_of(
         "forgetting": forgetting(progress.accuracy_matrix),
         "train_seconds": progress.train_seconds,
         "memory": {
-            "budget_bytes": learner.memory.budget_bytes,
-            "used_bytes": learner.memory.used_bytes,
-            "exemplars": learner.memory.exemplars,
+            **{n: getattr(buffer, n, 0) for n in ("budget_bytes", "used_bytes", "exemplars")},
             "extra_state_bytes": learner.extra_state_bytes,
         },
         "state_bytes": learner.state_bytes,
@@ -58,21 +60,22 @@ def results_of(
     }
 
 
-def final_scorecard(plan: Plan, learner: Learner, evaluation: NCMCallback) -> Scorecard:
+def final_scorecard(plan: Plan, learner: StreamModel, evaluation: NCMCallback) -> Scorecard:
     """From the features of the last test, where this process made it."""
     learner.update_readout()
     evaluation.set_model(learner)
-    features = (rows for n in range(len(plan.tasks)) for rows, _ in evaluation._test_features(n))
+    features = (rows for n in range(len(plan.tasks)) for rows, _ in evaluation.test_features(n))
     labels = np.concatenate([task.test.labels for task in plan.tasks])
     test, rows = plan.tasks[0].test, np.concatenate([task.test.rows for task in plan.tasks])
 
     def picture(n: int) -> tuple[np.ndarray, str]:
         return test.images[rows[n]], test.origins[rows[n]] if test.origins else ""
 
-    return scorecards([learner], features, np.array(plan.classes)[labels], picture)[0]
+    named = learner.class_names, learner.classifier()
+    return scorecards([named], features, np.array(plan.classes)[labels], picture)[0]
 
 
-def earlier_classes(plan: Plan, learner: Learner) -> dict[str, Any] | None:
+def earlier_classes(plan: Plan, learner: StreamModel) -> dict[str, Any] | None:
     """The accuracy on --test_dataset's images of earlier classes, before and after this run."""
     if not (plan.earlier_model and plan.earlier_test):
         return None
@@ -91,23 +94,20 @@ def earlier_classes(plan: Plan, learner: Learner) -> dict[str, Any] | None:
     }
 
 
-def write_litert(plan: Plan, learner: Learner) -> str | None:
-    """Writes the LiteRT models that the plan asks for. Of a smaller one, says how good it is."""
-    if plan.config.litert:
-        learner.export(plan.folder / folder.LITERT, format="litert")
-    if not plan.config.quantize:
-        return None
-    file = plan.folder / folder.quantized(plan.config.quantize)
-    learner.export(file, format="litert", quantize=plan.config.quantize)
-    rows = np.concatenate([task.test.rows for task in plan.tasks])
-    rows = np.random.default_rng(0).permutation(rows)[:_MOST_COMPARED]
-    batches = [
-        plan.tasks[0].test.images[each] for each in np.array_split(rows, len(rows) // 16 + 1)
-    ]
-    live = np.concatenate([learner.readout(learner._features_on_batch(x)) for x in batches]).argmax(
-        1
-    )
-    return (
-        f"{file.name} has {file.stat().st_size:,} bytes, and agrees with the live model on "
-        f"{np.mean(litert_guesses(file, batches) == live):.1%} of {len(rows):,} test images."
-    )
+def write_litert(config: RunConfig, run: Path, learner: StreamModel, tasks: Sequence[Task]) -> None:
+    """Writes the LiteRT models that the flags ask for. Of a smaller one, says how good it is."""
+    if config.litert:
+        export(learner.exportable(), run / folder.LITERT, "litert")
+    if not config.quantize:
+        return
+    file = run / folder.quantized(config.quantize)
+    answer, _ = export(learner.exportable(), file, "litert", config.quantize)
+    line = f"{file.name} has {size_text(file.stat().st_size)}"
+    if rows := [row for task in tasks for row in task.test.rows]:
+        some = np.random.default_rng(0).permutation(rows)[:_MOST_COMPARED]
+        batches = [tasks[0].test.images[each] for each in batched(some, 16)]
+        scores = np.concatenate([learner.readout(learner.features_on_batch(x)) for x in batches])
+        exported = np.concatenate([answer(x)["scores"] for x in batches])
+        share = np.mean(exported.argmax(1) == scores.argmax(1))
+        line += f", and agrees with the live model on {share:.1%} of {len(some):,} test images"
+    console.say(f"{line}.")

@@ -75,7 +75,8 @@ class Supervisor(keras.callbacks.Callback):
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         is_last = self._progress.batches + 1 >= self._steps[self._task]
         if batch % self._interval == 0:
-            self._full = self._full or self.model.memory.exemplars == self.model.memory.slots
+            buffer = self.model.replay_buffer()
+            self._full = self._full or not buffer or buffer.exemplars == buffer.slots
         self._progress.train_seconds += time.monotonic() - self._step_started
         self._progress.batches += 1
         if not math.isfinite(logs["loss"]):

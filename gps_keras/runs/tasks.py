@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import hashlib
 import json
 import math
 import os
@@ -19,6 +20,8 @@ from gps_keras.utils.text import refuse_lookalikes, some
 
 _CLASSES_PER_TASK = 10
 _TASKS_FOR_FEW_CLASSES = 5
+# Every earlier task is tested after each task, so the work grows with the square of their number.
+_MOST_TASKS_OF_TEN = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,9 +41,10 @@ class Task:
     test: Selection
 
 
-def default_task_count(classes: int) -> int:
-    """Ten classes a task, as in the paper, or five tasks of at least two if that gives more."""
-    return max(math.ceil(classes / _CLASSES_PER_TASK), min(_TASKS_FOR_FEW_CLASSES, classes // 2))
+def default_task_count(classes: int, most: float = _MOST_TASKS_OF_TEN) -> int:
+    """Ten classes per task, as in the paper. With very few or very many classes, five tasks."""
+    tens = math.ceil(classes / _CLASSES_PER_TASK)
+    return max(tens if tens <= most else 0, min(_TASKS_FOR_FEW_CLASSES, classes // 2))
 
 
 def read_class_order(config: RunConfig, data: ImageSet) -> str | None:
@@ -93,7 +97,8 @@ def make_tasks(
     generator = np.random.default_rng(config.seed)
     order = generator.permutation(count) if config.shuffle_classes else np.arange(count)
     if config.class_order:
-        order = np.array([names.index(name) for name in json.loads(config.class_order)])
+        places = {name: place for place, name in enumerate(names)}
+        order = np.array([places[name] for name in json.loads(config.class_order)])
     groups = np.array_split(order[first:], task_count - bool(first))
 
     labels = {name: label for label, name in enumerate(known)}
@@ -104,9 +109,17 @@ def make_tasks(
     def select(split: Split, rows: np.ndarray) -> Selection:
         return Selection(split.images, rows, relabel[split.labels[rows]], split.origins)
 
+    train_rows, test_rows = (
+        _rows_by_class(x, len(data.class_names)) for x in (data.train, data.test)
+    )
+    # Not the run's seed: runs that differ only in their seed must use the same images.
+    train_rows = [np.random.default_rng(0).permutation(rows) for rows in train_rows[:count]]
+    if config.holdout:
+        train_rows, test_rows = _hold_out(data, train_rows, config.holdout, bool(known))
     tasks = []
     for classes in [order[:first], *groups] if first else groups:
-        train, test = zip(*(_rows_of_class(data, index, config) for index in classes), strict=True)
+        train = [train_rows[index][: config.max_per_class] for index in classes]
+        test = [test_rows[index] for index in classes]
         passes = [generator.permutation(np.concatenate(train)) for _ in range(config.epochs or 1)]
         tasks.append(
             Task(
@@ -118,19 +131,35 @@ def make_tasks(
     return tasks, list(labels)
 
 
-def _rows_of_class(data: ImageSet, index: int, config: RunConfig) -> tuple[np.ndarray, np.ndarray]:
-    # Not the run's seed: runs that differ only in their seed must use the same images.
-    train = np.random.default_rng(0).permutation(np.flatnonzero(data.train.labels == index))
-    test = np.flatnonzero(data.test.labels == index)
-    if config.holdout:
-        wanted = train[: max(1, round(config.holdout * len(train)))]
-        # Copies of a held-out image go with it.
-        held_out = {data.train.images[row].tobytes() for row in wanted}
-        is_test = np.array([data.train.images[row].tobytes() in held_out for row in train])
-        test, train = train[is_test], train[~is_test]
-        if not len(train):
+def _rows_by_class(split: Split, classes: int) -> list[np.ndarray]:
+    ends = np.cumsum(np.bincount(split.labels, minlength=classes))
+    return np.split(np.argsort(split.labels, kind="stable"), ends[:-1])
+
+
+def _hold_out(
+    data: ImageSet, classes: Sequence[np.ndarray], share: float, growing: bool
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each class's rows to learn from and to test on. Copies of a held-out image go with it."""
+    train, test, groups = [], [], data.train.groups
+    for name, rows in zip(data.class_names, classes, strict=False):
+        wanted = max(1, round(share * len(rows)))
+        copies = [hashlib.sha256(data.train.images[row].tobytes()).digest() for row in rows]
+        held_out: set = set(copies[:wanted])
+        is_test = np.array([each in held_out for each in copies])
+        if groups is not None and 1 < len(sizes := collections.Counter(groups[rows])) < len(
+            set(copies)
+        ):
+            held_out = set()
+            for group, size in sizes.items():
+                if wanted > 0 and len(held_out) + 1 < len(sizes) and 2 * size <= len(rows):
+                    held_out.add(group)
+                    wanted -= size
+            is_test = np.isin(groups[rows], list(held_out))
+        if is_test.all() and not growing:
             raise InputError(
-                f"--holdout={config.holdout} leaves {data.class_names[index]!r} no training image. "
-                "Lower it, or add images."
+                f"--holdout={share} leaves {name!r} no training image. Lower it, or add images."
             )
-    return train[: config.max_per_class], test
+        is_test &= not is_test.all()
+        train.append(rows[~is_test])
+        test.append(rows[is_test])
+    return train, test

@@ -1,31 +1,38 @@
 """Streaming a plan's tasks through its learner, and writing what comes of it."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import keras
 import tensorflow as tf
 
 from gps_keras.data.stream import batches
 from gps_keras.evaluation.ncm_callback import NCMCallback
-from gps_keras.learners.learner import Learner
+from gps_keras.learners.stream_model import StreamModel
+from gps_keras.models.record import Record
 from gps_keras.runs import capacity, console, folder
 from gps_keras.runs.checkpoint import Progress, load_checkpoint
-from gps_keras.runs.datasets import learnt_hashes, write_learnt
 from gps_keras.runs.environment import describe_environment, device_line
+from gps_keras.runs.learnt import read_record, with_tasks, write_record
 from gps_keras.runs.plan import Plan
 from gps_keras.runs.results import earlier_classes, final_scorecard, results_of, write_litert
 from gps_keras.runs.supervisor import Supervisor
 from gps_keras.runs.tasks import Task
+from gps_keras.serving.formats import export
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import RunError
+from gps_keras.utils.system import convolves_in_bfloat16, has_bfloat16
+from gps_keras.utils.tensors import has_gpu
+from gps_keras.utils.text import size_text
 
 
-def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> None:
+def train(plan: Plan, learner: StreamModel, write_report: Callable[..., None]) -> None:
     """Takes the run from its checkpoint, if it has one, to its end."""
     checkpoint = plan.folder / folder.CHECKPOINT
     environment = describe_environment(learner)
-    console.show_plan(plan, _memory_line(learner, len(plan.classes)), device_line(environment))
+    shown = dataclasses.replace(plan, notes=[*plan.notes, *_remarks(plan, learner)])
+    console.show_plan(shown, _memory_line(learner, len(plan.classes)), device_line(environment))
     if warning := capacity.shortage(plan, learner):
         console.say(f"Warning: {warning}")
     progress = Progress()
@@ -46,7 +53,10 @@ def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> No
     results = results_of(plan, learner, progress, environment)
     card = final_scorecard(plan, learner, evaluation)
     figures = card.figures()
+    if doubt := learner.classifier().calibration.doubt:
+        console.say(f"Note: {doubt}")
     results |= {
+        "test_images": figures["images"],
         "overall_accuracy": figures["accuracy"],
         **{name: figures[name] for name in ("balanced_accuracy", "accepted", "calibration_error")},
         "class_accuracy": {name: each["accuracy"] for name, each in figures["classes"].items()},
@@ -55,13 +65,12 @@ def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> No
 
     with replacing(plan.folder / folder.MODEL) as scratch:
         learner.save(scratch)
-    write_learnt(
-        plan.folder, learnt_hashes(plan.earlier_model and plan.earlier_model.parent, plan.tasks)
-    )
-    learner.export(plan.folder / folder.SAVED_MODEL)
+    earlier = plan.earlier_model
+    record = read_record(earlier.parent, lambda _: None) if earlier else Record.of_hashes()
+    export(learner.exportable(), plan.folder / folder.SAVED_MODEL, "saved_model")
     results["sha256"] = folder.model_hashes(plan.folder)
-    if comparison := write_litert(plan, learner):
-        console.say(comparison)
+    write_record(plan.folder, with_tasks(record, plan.tasks), results["sha256"][folder.MODEL])
+    write_litert(plan.config, plan.folder, learner, plan.tasks)
     write_report(plan, learner, results, card)
     folder.write_json(plan.folder / folder.RESULTS, results)
     checkpoint.unlink()
@@ -70,15 +79,16 @@ def train(plan: Plan, learner: Learner, write_report: Callable[..., None]) -> No
 def training_batches(plan: Plan, task: Task, done: int = 0) -> tf.data.Dataset:
     """A task's batches after the first `done`."""
     stream, size = task.train, plan.batch_size
-    # Offline, the images left over have had other epochs, and are dropped as in the reference.
+    # Offline, the images left over have had other epochs, and are dropped as in SCR's code.
     left = slice(done * size, plan.steps(task) * size if plan.config.epochs else None)
     return batches(stream.images, stream.rows[left], stream.labels[left], size, join_rest=True)
 
 
-def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> NCMCallback:
+def _stream_tasks(plan: Plan, learner: StreamModel, progress: Progress) -> NCMCallback:
     size = learner.inference_batch_size
+    tests = (task.test for task in plan.tasks)
     evaluation = NCMCallback(
-        [batches(t.test.images, t.test.rows, t.test.labels, size) for t in plan.tasks], []
+        [batches(x.images, x.rows, x.labels, size) if len(x.rows) else None for x in tests], []
     )
     # One list for both, so that a checkpoint holds each row as soon as it is measured.
     evaluation.accuracy_matrix = progress.accuracy_matrix
@@ -98,16 +108,23 @@ def _stream_tasks(plan: Plan, learner: Learner, progress: Progress) -> NCMCallba
     return evaluation
 
 
-def _memory_line(learner: Learner, classes: int) -> str:
-    memory = learner.memory
-    if not memory.slots:
+def _remarks(plan: Plan, learner: StreamModel) -> Iterator[str]:
+    if layers := getattr(learner.encoder, "layers_read", None):
+        yield f"The encoder is read at these layers: {', '.join(layers)}."
+    has_it = has_gpu() or (has_bfloat16() if learner.frozen else convolves_in_bfloat16())
+    if plan.config.precision == "mixed_bfloat16" and not has_it:
+        yield "This processor cannot compute in bfloat16, so --precision makes the run slower."
+
+
+def _memory_line(learner: StreamModel, classes: int) -> str:
+    if not (memory := learner.replay_buffer()):
         return "none"
     height, width, _ = memory.codec.thumbnail_shape
     line = (
-        f"{memory.budget_bytes:,} bytes (K = {memory.budget}) hold {memory.slots:,} exemplars of "
-        f"{height} x {width} px, {math.prod(memory.codec.code_shape):,} bytes each"
+        f"{size_text(memory.budget_bytes)} (K = {memory.budget}) hold {memory.slots:,} images "
+        f"of {height} x {width} px, {math.prod(memory.codec.code_shape):,} bytes each"
     )
     if memory.slots < classes * memory.codec.group_size:
-        unit = "mosaic" if memory.codec.group_size > 1 else "exemplar"
+        unit = "mosaic" if memory.codec.group_size > 1 else "image"
         line += f". That is too small for one {unit} of each class: raise --buffer"
     return line

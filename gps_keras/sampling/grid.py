@@ -85,7 +85,7 @@ def upsample(images: tf.Tensor, factor: int, size: tuple[int, int] | None = None
     Args:
         images: (h, w, C) or (N, h, w, C). Any dtype.
         factor: The side of a cell.
-        size: As in `grid_concat`.
+        size: The (height, width) to reach by repeating the last row and column.
     """
     images = tf.convert_to_tensor(images)
     thumbnail_shape(tuple(images.shape), 1)

@@ -3,9 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import tensorflow as tf
 
+from gps_keras.networks import NEVER
+from gps_keras.networks.confidence import LinearClassifier
 from gps_keras.utils.errors import InputError
+
+Answer = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +22,44 @@ class Classifier:
     class_names: Sequence[str]
     image_shape: tuple[int, ...]
     bicubic: bool
+
+    def error_of(self, answer: Answer) -> float:
+        """How far an export's outputs are off on a few patterns, as a share of the largest."""
+        colours = np.random.default_rng(0).uniform(0, 255, (3, 5, 5, self.image_shape[2]))
+        images = tf.cast(tf.image.resize(colours, self.image_shape[:2]), tf.uint8)
+        found, wanted, errors = answer(images.numpy()), self.outputs(images), []
+        # Probabilities magnify rounding, so they are compared only where there is nothing else.
+        for name in ("scores", "novelty") if "scores" in wanted else wanted:
+            got, expected = (np.reshape(each[name], (len(colours), -1)) for each in (found, wanted))
+            got, expected = (each[:, expected[0] > NEVER / 2] for each in (got, expected))
+            errors.append(np.abs(got - expected).max(1).mean() / max(np.abs(expected).max(), 1))
+        return float(np.max(errors))
+
+
+def matrices_of(classifier: LinearClassifier) -> list[tf.Variable]:
+    """The kernel and the centres, a row per class. Saving copies a constant dozens of times."""
+    matrices = classifier.kernel.T, classifier.calibration.centres
+    return [tf.Variable(each.astype(np.float32), trainable=False) for each in matrices]
+
+
+def answer_in_graph(
+    classifier: LinearClassifier, matrices: Sequence[tf.Variable], features: tf.Tensor
+) -> dict[str, tf.Tensor]:
+    """`LinearClassifier.answer` in TensorFlow operations."""
+    # LiteRT rounds every constant matrix to int8, which the classifier's large, cancelling weights
+    # do not survive. Times a 1 that is known only at run time, a matrix is no longer constant.
+    one = tf.cast(tf.shape(features)[0] >= 0, tf.float32)
+    calibration, (kernel, centres) = classifier.calibration, matrices
+    scores = tf.matmul(features, one * kernel, transpose_b=True) + classifier.bias
+    last = tf.math.l2_normalize(features[:, -calibration.centres.shape[1] :], -1)
+    novelty = 1 - tf.reduce_max(tf.matmul(last, one * centres, transpose_b=True), 1)
+    gaps = scores - tf.reduce_max(scores, 1, True)
+    return {
+        "scores": scores,
+        "probabilities": tf.nn.softmax(gaps / calibration.temperature),
+        "novelty": novelty,
+        "known": novelty <= calibration.threshold,
+    }
 
 
 def two_or_more(images: tf.Tensor) -> tf.Tensor:

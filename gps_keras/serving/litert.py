@@ -5,50 +5,64 @@ import io
 import json
 import tempfile
 import warnings
-from collections.abc import Iterable
+import zipfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import numpy as np
 import tensorflow as tf
 
-from gps_keras.serving.classifier import Classifier
-from gps_keras.utils.atomic import replacing, write_text
-from gps_keras.utils.errors import InputError
+from gps_keras.serving.classifier import Answer, Classifier
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+_NAMES = "classes.json"
 
 
-def export_litert(classifier: Classifier, file: Path, quantize: str | None = None) -> None:
-    """Writes a model of built-in operations, and the class names beside it.
+def convert(
+    outputs: Callable[[tf.Tensor], dict[str, tf.Tensor]],
+    variables: Sequence[tf.Variable],
+    image_shape: Sequence[int],
+    quantize: str | None = None,
+) -> bytes:
+    """The LiteRT model of a function from uint8 `images`, in batches of any size, to named tensors.
 
-    LiteRT has no antialiased resize, so the model takes images of the training size only.
-    `quantize` stores the weights in fewer bits.
+    `variables` are those that the function reads. `quantize` is "float16", "int8" or None.
     """
-    if quantize not in (None, "float16", "int8"):
-        raise InputError(f"quantize must be float16 or int8, but is {quantize!r}.")
-    spec = tf.TensorSpec([None, *classifier.image_shape], tf.uint8, "images")
+    spec = tf.TensorSpec([None, *image_shape], tf.uint8, "images")
     module = tf.Module()
-    module.weights = list(classifier.variables)
-    outputs = tf.function(
-        lambda images: classifier.outputs(images), input_signature=[spec], autograph=False
-    )
+    module.weights = list(variables)
+    function = tf.function(lambda images: outputs(images), input_signature=[spec], autograph=False)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        tf.saved_model.save(module, folder, outputs)
+        tf.saved_model.save(module, folder, function)
         converter = tf.lite.TFLiteConverter.from_saved_model(folder)
         converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS]
         if quantize:
             converter.optimizations = [tf.lite.Optimize.DEFAULT]
             converter.target_spec.supported_types = [tf.float16] if quantize == "float16" else []
-        model = converter.convert()
-    file.parent.mkdir(parents=True, exist_ok=True)
+        return converter.convert()
+
+
+def write(classifier: Classifier, file: Path, quantize: str | None) -> None:
+    """LiteRT has no antialiased resize, so the model takes images of the training size only."""
+    model = convert(classifier.outputs, classifier.variables, classifier.image_shape, quantize)
+    pack(file, model, classifier, {})
+
+
+def pack(file: Path, model: bytes, classifier: Classifier, texts: dict[str, str]) -> None:
+    """Writes the model, then the class names and `texts` as a ZIP archive, as LiteRT's tools do."""
+    file.write_bytes(model)
+    with zipfile.ZipFile(file, "a") as archive:
+        for name, text in {_NAMES: names_json(classifier), **texts}.items():
+            archive.writestr(zipfile.ZipInfo(name), text)
+
+
+def names_json(classifier: Classifier) -> str:
     names = {"format_version": FORMAT_VERSION, "class_names": list(classifier.class_names)}
-    write_text(file.with_suffix(".classes.json"), json.dumps(names, indent=2) + "\n")
-    with replacing(file) as scratch:
-        scratch.write_bytes(model)
+    return json.dumps(names, indent=2) + "\n"
 
 
-def litert_guesses(file: Path, batches: Iterable[np.ndarray]) -> np.ndarray:
-    """The label that an exported model gives each image."""
+def load(file: Path) -> tuple[list[str], Answer]:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        run = tf.lite.Interpreter(str(file)).get_signature_runner()
-    return np.concatenate([run(images=images)["scores"].argmax(1) for images in batches])
+        run = tf.lite.Interpreter(model_content=file.read_bytes()).get_signature_runner()
+    with zipfile.ZipFile(file) as archive:
+        return json.loads(archive.read(_NAMES))["class_names"], lambda images: run(images=images)

@@ -4,21 +4,14 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from gps_keras.serving.classifier import Classifier, resize, two_or_more
+from gps_keras.serving.classifier import Answer, Classifier, resize, two_or_more
 from gps_keras.serving.decoding import decode
-from gps_keras.utils.atomic import replacing
-from gps_keras.utils.errors import InputError
 
 FORMAT_VERSION = 2
 
 
-def export_saved_model(classifier: Classifier, folder: Path) -> None:
+def write(classifier: Classifier, folder: Path, quantize: None) -> None:
     """Writes the signatures `serving_default`, `serving_bytes` and `classes`."""
-    replaceable = folder.is_dir() and (
-        (folder / "saved_model.pb").exists() or not any(folder.iterdir())
-    )
-    if folder.exists() and not replaceable:
-        raise InputError(f"{folder} exists and is not a SavedModel. Export to a new folder.")
     shape = classifier.image_shape
 
     def signature(*inputs: tf.TensorSpec) -> tf.types.experimental.PolymorphicFunction:
@@ -53,11 +46,15 @@ def export_saved_model(classifier: Classifier, folder: Path) -> None:
     signatures = {"serving_default": from_pixels, "classes": classes}
     if shape[-1] in (1, 3):
         signatures["serving_bytes"] = from_bytes
-    # Only what the module holds is saved, which keeps the memory's images out.
+    # Only what the module holds is saved, which keeps the buffer's images out.
     module = tf.Module()
     module.weights = list(classifier.variables)
-    folder = folder.resolve()
-    folder.parent.mkdir(parents=True, exist_ok=True)
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-    with replacing(folder) as scratch:
-        tf.saved_model.save(module, str(scratch), signatures, options)
+    tf.saved_model.save(module, str(folder), signatures, options)
+
+
+def load(folder: Path) -> tuple[list[str], Answer]:
+    signatures = tf.saved_model.load(folder).signatures
+    names = [name.decode() for name in signatures["classes"]()["class_names"].numpy()]
+    serve = signatures["serving_default"]
+    return names, lambda images: {name: x.numpy() for name, x in serve(images=images).items()}

@@ -14,7 +14,7 @@ _MOST_RUNS = 100_000
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """A memory budget in full-size images."""
+    """A replay buffer's budget in full-size images."""
 
     images: int
     per_class: bool = False

@@ -1,25 +1,12 @@
 """Running attempts as tasks on a Ray cluster."""
 
-import logging
-import socket
 import sys
-import urllib.parse
 from typing import Any
 
 from gps_keras.sweeps import attempt as attempt_module
 from gps_keras.sweeps.attempt import Attempt, Outcome
 from gps_keras.sweeps.resources import Resources, thread_variables
-from gps_keras.utils.errors import InputError
-
-try:
-    import ray
-except ImportError:
-    raise InputError(
-        '--ray_address needs Ray. Install the extra (pip install ".[ray]" in the checkout), or '
-        "leave the flag out to run on this machine."
-    ) from None
-
-_SECONDS_TO_CONNECT = 10
+from gps_keras.utils.ray_cluster import connect, ray
 
 
 class RayPool:
@@ -27,7 +14,7 @@ class RayPool:
 
     def __init__(self, resources: Resources) -> None:
         address = str(resources.ray_address)
-        _connect(address)
+        connect(address)
         cpus, gpus = resources.cpus_per_run or 1, resources.gpus_per_run
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         if gpus is None:
@@ -58,32 +45,6 @@ class RayPool:
 
     def close(self) -> None:
         ray.shutdown()
-
-
-def _connect(address: str) -> None:
-    try:
-        if address != "auto":
-            # Ray itself would go on trying for minutes.
-            socket.create_connection(_host_and_port(address), _SECONDS_TO_CONNECT).close()
-        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
-    except ray.exceptions.AuthenticationError as error:
-        raise InputError(
-            f"The Ray cluster at {address} wants a token, and this machine has none that fits. "
-            "Copy the head's ~/.ray/auth_token here, or set RAY_AUTH_TOKEN."
-        ) from error
-    except (OSError, RuntimeError, ValueError) as error:
-        reason = str(error).strip().partition("\n")[0].rstrip(".")
-        raise InputError(
-            f"Cannot join a Ray cluster at --ray_address={address}: {reason}.\n"
-            "Start one with `ray start --head`, or leave the flag out to run on this machine."
-        ) from error
-
-
-def _host_and_port(address: str) -> tuple[str, int]:
-    parts = urllib.parse.urlsplit(f"//{address}")
-    if not parts.hostname or not parts.port or parts.path:
-        raise ValueError("it is neither HOST:PORT nor auto")
-    return parts.hostname, parts.port
 
 
 def _outcome(task: Any) -> Outcome:

@@ -26,6 +26,13 @@ def replacing(target: Path) -> Iterator[Path]:
         if scratch.is_dir():
             _remove(target)
         scratch.replace(target)
+        # The new name is on disk only once its folder is. Windows cannot open a folder.
+        with contextlib.suppress(OSError):
+            folder = os.open(target.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     finally:
         _remove(scratch)
 

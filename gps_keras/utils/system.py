@@ -1,7 +1,14 @@
-"""Paths as users type them, and the cores that this process may use."""
+"""Paths as users type them, and the processor that this process may use."""
 
+import functools
 import os
+import platform
+import subprocess
+import sys
 from pathlib import Path
+
+_CPU_INFO = Path("/proc/cpuinfo")
+_BFLOAT16_FLAGS = {"avx512_bf16", "amx_bf16", "bf16"}  # The last is Arm's.
 
 
 def expanded(path: Path | str) -> Path:
@@ -18,3 +25,21 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@functools.cache
+def has_bfloat16() -> bool:
+    """Whether the processor multiplies in bfloat16. False where the system does not say."""
+    try:
+        if sys.platform == "darwin":
+            query = ["/usr/sbin/sysctl", "-n", "hw.optional.arm.FEAT_BF16"]
+            return subprocess.run(query, capture_output=True).stdout.strip() == b"1"
+        return not _BFLOAT16_FLAGS.isdisjoint(_CPU_INFO.read_text(errors="replace").split())
+    except OSError:
+        return False
+
+
+def convolves_in_bfloat16() -> bool:
+    """Whether TensorFlow trains convolutions with those instructions: only in oneDNN, on x86."""
+    uses_onednn = os.environ.get("TF_ENABLE_ONEDNN_OPTS", "1").lower() not in ("0", "false")
+    return has_bfloat16() and uses_onednn and platform.machine() == "x86_64"

@@ -1,8 +1,9 @@
 """Batches and gradients as they travel through a step, and helpers for variables and `tf.data`."""
 
+import contextlib
 import math
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import keras
@@ -101,10 +102,22 @@ def require_tensorflow_backend(what: object) -> None:
         )
 
 
-def checksum(variables: Iterable[keras.Variable], start: int = 0) -> int:
+def require_supported_setup(learner: object) -> None:
+    require_tensorflow_backend(learner)
+    if keras.config.image_data_format() != "channels_last":
+        raise InputError("A learner needs keras.config.image_data_format() 'channels_last'.")
+    strategy = tf.distribute.get_strategy()
+    if tf.distribute.has_strategy() and not isinstance(strategy, tf.distribute.OneDeviceStrategy):
+        raise InputError(
+            f"A learner has one buffer, so it cannot run under {type(strategy).__name__}. "
+            "Build and fit it outside the distribution strategy's scope."
+        )
+
+
+def checksum(arrays: Iterable[np.ndarray], start: int = 0) -> int:
     """A number that changes with any value."""
-    for variable in variables:
-        start = zlib.crc32(np.ascontiguousarray(variable.value.numpy()).data, start)
+    for array in arrays:
+        start = zlib.crc32(np.ascontiguousarray(array).data, start)
     return start
 
 
@@ -116,3 +129,14 @@ def add_state(
     return layer.add_weight(
         name=name, shape=shape, dtype=dtype, initializer=initializer, trainable=False
     )
+
+
+@contextlib.contextmanager
+def dtype_policy(name: str | None) -> Iterator[None]:
+    """Layers take their policy from a global, which this sets within the block."""
+    previous = keras.config.dtype_policy()
+    keras.config.set_dtype_policy(name or previous)
+    try:
+        yield
+    finally:
+        keras.config.set_dtype_policy(previous)

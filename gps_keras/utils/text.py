@@ -81,6 +81,15 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{ending}"
 
 
+def size_text(count: float) -> str:
+    """Bytes in decimal units, to three figures."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5 or unit == "TB":
+            break
+        count /= 1000
+    return f"{count:.3g} {unit}"
+
+
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
     """Lines up columns. `align` has "<" or ">" for each."""
     rows = [[printable(cell) for cell in row] for row in rows]

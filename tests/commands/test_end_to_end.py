@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -64,7 +65,7 @@ def test_the_run_folder_and_the_terminal(unbroken):
     assert results["environment"]["xla"] is False
     assert list((root / "run/tensorboard").rglob("events.*"))
     assert result.stderr.splitlines() == ["Decoding photos at 9 px into the cache..."]
-    assert f"Average end accuracy  {results['average_end_accuracy']:.1%}" in result.stdout
+    assert re.search(f"Average end accuracy +{results['average_end_accuracy']:.1%}", result.stdout)
     assert "\x1b" not in result.stdout
 
 

@@ -9,6 +9,7 @@ from PIL import Image
 from sklearn import metrics
 
 from gps_keras import evaluate, main, predict
+from gps_keras.utils.text import size_text
 from tests.helpers import noise, write_classes
 from tests.reports.reading import Html
 
@@ -97,6 +98,6 @@ def test_a_smaller_model_says_how_it_compares(folder, capsys):
     assert main.main(["", *flags]) == 0
     size = (folder / "run/model_float16.tflite").stat().st_size
     assert (
-        f"has {size:,} bytes, and agrees with the live model on 100.0% of 32"
+        f"has {size_text(size)}, and agrees with the live model on 100.0% of 32"
         in capsys.readouterr().out
     )

@@ -2,7 +2,10 @@ import csv
 import io
 import json
 
+from absl import flags
+
 from gps_keras.commands.printing import predictions_as
+from gps_keras.commands.running import run_command
 
 TOP = [{"label": "=1+1", "score": 0.5}, {"label": "\x1b[2J猫", "score": -0.25}]
 LABELLED = [{"path": 'a,"b"\n.png', "label": "=1+1", "top": TOP}]
@@ -28,3 +31,9 @@ def test_the_table_lines_up_and_spells_out_control_characters():
         r'a,"b"\n.png     1  =1+1        0.5000',
         r'a,"b"\n.png     2  \x1b[2J猫  -0.2500',
     ]
+
+
+def test_redirected_output_keeps_names_that_the_code_page_lacks(monkeypatch):
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert run_command(["predict"], "", flags.FlagValues(), lambda _: print("кот", end="")) == 0
+    assert stream.buffer.getvalue().decode() == "кот"

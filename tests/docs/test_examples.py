@@ -1,16 +1,25 @@
+import doctest
+import functools
 import re
 import shutil
 from pathlib import Path
 
+import keras
+import numpy as np
 import pytest
+import tensorflow as tf
+from PIL import Image
 
+import gps_keras
 from tests.helpers import write_classes
+from tests.teaching import pets
 
 pytestmark = pytest.mark.optimised_graphs
 
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_the_python_examples_run_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.make_archive("photos", "zip", write_classes(tmp_path / "photos", {"cat": 0, "dog": 1}))
@@ -18,7 +27,7 @@ def test_the_python_examples_run_in_order(tmp_path, monkeypatch):
     first = [ROOT / "README.md", ROOT / "docs/python.md"]
     others = set(ROOT.glob("docs/*.md")) - {
         *first,
-        ROOT / "docs/new_method.md",
+        ROOT / "docs/methods.md",
         ROOT / "docs/tutorial.md",
     }
     names = {}
@@ -31,3 +40,33 @@ def test_the_python_examples_run_in_order(tmp_path, monkeypatch):
     assert names["learner"](names["images"]).shape == (40, 5)
     assert names["photos"].class_names == ("cat", "dog")
     assert names["thumbnails_first"].output_shape == (None, 10)
+
+
+def test_the_readmes_model_learns_a_class_from_one_photo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    # The notebook's test has the default encoder, which needs a download.
+    small = functools.partial(gps_keras.ImageClassifier, encoder="patches", filters=3)
+    monkeypatch.setattr(gps_keras, "ImageClassifier", small)
+    pets.write(tmp_path / "photos")
+    for number, name in enumerate(("fox.jpg", "new.jpg")):
+        Image.fromarray(pets.picture("fox", number)).save(name)
+    [example] = re.findall(r"```py\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    with pytest.warns(UserWarning, match="too few images"):
+        exec(example, {})
+    assert capsys.readouterr().out == "fox\n"
+
+
+def documented():
+    public = (getattr(m, n) for m in (gps_keras, gps_keras.baselines) for n in m.__all__)
+    for value in (each for each in public if callable(each) and ">>>" in each.__doc__):
+        marks = [pytest.mark.pretrained] * (
+            "resnet18_imagenet" in value.__doc__.partition(">>>")[2]
+        )
+        yield pytest.param(value, id=value.__name__, marks=marks)
+
+
+@pytest.mark.parametrize("value", list(documented()))
+def test_the_docstrings_examples_run(value):
+    names = {"np": np, "tf": tf, "keras": keras} | vars(gps_keras.baselines) | vars(gps_keras)
+    example = doctest.DocTestParser().get_doctest(value.__doc__, names, value.__name__, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0

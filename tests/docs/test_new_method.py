@@ -11,9 +11,10 @@ from gps_keras import InputError, Method, register_method
 from gps_keras.runs.methods import find_method
 from tests.helpers import write_classes
 
-PAGE = (Path(__file__).parents[2] / "docs/new_method.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/methods.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_pages_method_trains_and_predicts_from_outside_the_package(tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     assert len(code.splitlines()) < 60

@@ -17,6 +17,8 @@ def test_it_goes_from_photos_to_a_served_model_with_pictures(tmp_path, monkeypat
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
     assert pictures == [3, 6]
-    assert [label.decode() for label in names["answer"]["label"].numpy()[:5]] == list("01234")
+    assert [answer.label for answer in names["answers"][:5]] == list("01234")
     assert names["titles"][-1] == "none of these"
-    assert "% before and" in capsys.readouterr().out
+    assert names["model"].classes == dict.fromkeys("01234", 20)
+    assert "relabelled=1" in capsys.readouterr().out
+    assert (tmp_path / "served/saved_model.pb").is_file()

@@ -8,7 +8,7 @@ import pytest
 from gps_keras.commands import COMMANDS
 
 ROOT = Path(__file__).parents[2]
-PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PAGES = {page: page.read_text("utf-8") for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
 each_page = pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 
 

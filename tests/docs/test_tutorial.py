@@ -30,9 +30,9 @@ def test_its_commands_go_from_photos_to_a_shipped_model(tmp_path):
         )
         for language, code in re.findall(r"```(sh|python)\n(.*?)```", TEXT, re.DOTALL)
     ]
-    assert re.search(r"glass1.jpg +1 +glass", printed[3])
-    assert printed[-2].startswith("plastic ")
-    assert re.search(r"model_float16.tflite has [\d,]+ bytes, and agrees", printed[-1])
-    results = json.loads((tmp_path / "runs/second/results.json").read_text())
-    assert sorted(results["classes"]) == CLASSES
-    assert results["earlier_classes"]["after"] >= 0.75
+    assert "Learnt 40 new images" in printed[0]
+    assert re.findall(r"moved (\d+) to", printed[1]) == ["1", "1"]
+    assert re.search(r"paper1.jpg +1 +paper", printed[2])
+    assert "It gives the model's label on 10 of 10 photos" in printed[-1]
+    classes = json.loads((tmp_path / "waste/model.json").read_text())["classes"]
+    assert classes == {"paper": 20, "glass": 10, "metal": 10, "plastic": 10}

@@ -56,7 +56,7 @@ def test_no_order_split_growth_or_reloading_changes_it(make, tmp_path):
     expected = whole.predict_on_batch(TEST)
     np.testing.assert_allclose(parts(TEST), expected, atol=1e-4 * np.abs(expected).max())
     assert np.mean(expected.argmax(1) == np.arange(12) % 4) > 0.8
-    ours, theirs = parts._calibration(), whole._calibration()
+    ours, theirs = parts.classifier().calibration, whole.classifier().calibration
     assert ours.threshold == pytest.approx(theirs.threshold, rel=0.02)
     assert ours.temperature == pytest.approx(theirs.temperature, rel=0.03)
 
@@ -67,7 +67,7 @@ def test_one_image_a_class(make):
     scores = learner.predict_on_batch(patterned([3, 1, 0]))
     assert scores.argmax(1).tolist() == [3, 1, 0]
     assert (scores[:, 2] == -1e9).all()
-    assert 0 < learner._calibration().threshold < 2
+    assert 0 < learner.classifier().calibration.threshold < 2
 
 
 def test_a_mirror_is_used_only_if_asked_for_and_allowed():
@@ -86,8 +86,8 @@ def test_other_weights_in_the_encoder_are_noticed():
 
 def test_the_callback_takes_a_test_sets_features_once(monkeypatch):
     learner, rows = on_pixels(), []
-    features = learner._features_on_batch
-    monkeypatch.setattr(SLDA, "_features_on_batch", lambda _, x: rows.append(len(x)) or features(x))
+    features = learner.features_on_batch
+    monkeypatch.setattr(SLDA, "features_on_batch", lambda _, x: rows.append(len(x)) or features(x))
     tasks = [(patterned(labels), labels) for labels in (np.arange(10) % 2, np.arange(10) % 2 + 2)]
     ncm = NCMCallback(tasks)
     for task in tasks:

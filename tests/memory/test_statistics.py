@@ -14,7 +14,9 @@ def test_the_covariance_matches_float64_far_from_the_origin_and_half_is_stored(s
     offsets = np.concatenate(
         [x - x.mean(0) for x in (features[labels == c].astype(float) for c in range(4))]
     )
-    np.testing.assert_allclose(statistics.covariance(), offsets.T @ offsets / 300, atol=2e-3)
+    np.testing.assert_allclose(
+        statistics.moments().scatter / 300, offsets.T @ offsets / 300, atol=2e-3
+    )
     stored = sum(np.prod(v.shape) for v in statistics.weights[2:])
     assert stored <= (size + 1) * (size + 2) / 2
 

@@ -5,7 +5,8 @@ import keras
 import numpy as np
 import pytest
 
-from gps_keras import InputError, load_backbone
+from gps_keras import SCR, GPSPlus, InputError, ReservoirBuffer, load_backbone
+from gps_keras.networks.encoder_names import default_image_size, default_rate
 from tests.helpers import noise, small_backbone
 
 IMAGES = noise(2, 16, 16, 3).astype("float32")
@@ -72,13 +73,61 @@ def test_what_cannot_be_loaded_gets_its_remedy(saved, tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"\[pretrained\]"):
         load_backbone("dinov2_small")
 
-    def offline(*_):
-        raise ConnectionError("no route")
+    def offline(*_, revision):
+        raise ConnectionError(f"no route to {revision}")
 
-    hub = types.SimpleNamespace(try_to_load_from_cache=lambda *_: None, hf_hub_download=offline)
+    hub = types.SimpleNamespace(
+        try_to_load_from_cache=lambda *_, revision: None, hf_hub_download=offline
+    )
     monkeypatch.setitem(sys.modules, "keras_hub", types.SimpleNamespace())
     monkeypatch.setitem(sys.modules, "huggingface_hub", hub)
     with pytest.raises(
-        InputError, match=r"(?s)Cannot download facebook/dinov2-small: no route.*HF_HOME"
+        InputError, match=r"(?s)Cannot download facebook/dinov2-small: no route to \w{40}.*HF_HOME"
     ):
         load_backbone("dinov2_small")
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        lambda: [keras.layers.RandomFlip(), keras.layers.Rescaling(1 / 127.5, -1)],
+        lambda: [keras.Sequential([keras.layers.RandomFlip(), keras.layers.Rescaling(1 / 255)])],
+        lambda: [keras.layers.Normalization(mean=[120.0] * 3, variance=[3600.0] * 3)],
+    ],
+)
+def test_a_networks_own_scaling_is_found_behind_augmentation_and_nesting(saved, first):
+    network = small_backbone(16, *first())
+    features = load_backbone(saved(network))(IMAGES / 255, training=False)[-1]
+    np.testing.assert_allclose(features, network(IMAGES, training=False), atol=1e-5)
+
+
+def test_the_default_size_is_that_of_the_network(saved, tmp_path):
+    for shape, side in (((24, 40, 3), 40), ((None, None, 3), 224)):
+        network = keras.Sequential([keras.Input(shape), keras.layers.Conv2D(8, 3)])
+        assert default_image_size(str(saved(network))) == side
+    for config, side in (
+        ('{"model_type": "vit", "image_size": 384}', 384),
+        ('{"class_name": "ViTBackbone", "config": {"image_shape": [96, 96, 3]}}', 96),
+        ('{"model_type": "dinov2", "image_size": 518}', 224),
+        ("{damaged", 224),
+    ):
+        (tmp_path / "config.json").write_text(config)
+        assert default_image_size(str(tmp_path)) == side
+
+
+def test_only_a_small_pretrained_network_trains_at_a_default_rate(saved):
+    assert default_rate("resnet18", 0.1) == 0.1
+    assert default_rate(str(saved(small_backbone())), 0.1) == 0.01
+    large = saved(small_backbone(head=[keras.layers.Dense(n) for n in (5000, 40)]))
+    for name in ("dinov2_small", "hf://timm/resnet50.a1_in1k", str(large)):
+        with pytest.raises(InputError, match=r"slda_plus.*--learning_rate"):
+            default_rate(name, 0.1)
+
+    backbone = load_backbone(large, scaling="0_1")
+    learner = SCR(backbone, memory=ReservoirBuffer(4, (16, 16, 3)))
+    for unstated in ([], ["sgd"], [GPSPlus.default_optimizer()]):
+        with pytest.raises(InputError, match="slda_plus"):
+            learner.compile(*unstated)
+    learner.compile(GPSPlus.default_optimizer(1e-5))
+    backbone.trainable = False
+    learner.compile("sgd")

@@ -1,32 +1,20 @@
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from gps_keras.evaluation.metrics import calibration_error
-from gps_keras.networks import confidence
-from gps_keras.networks.classifiers import class_means
+from gps_keras.memory.lda import LDA, Shrinkage
+from gps_keras.networks import NEVER
 
 
-def fitted(features, labels, total):
-    _, index, means = class_means(features, labels)
-    offsets = features - means[index]
-    return means, np.linalg.inv(offsets.T @ offsets / total + 0.1 * np.eye(features.shape[1]))
+def classifier(features, labels, classes=None):
+    lda = LDA(Shrinkage(0.1, 0, (features.shape[1],)), features, labels, None)
+    return lda.classifier(classes or labels.max() + 1, np.arange(len(labels)))
 
 
-def test_left_out_scores_equal_fitting_again_without_each_row():
-    labels = np.array([0, 0, 1, 1, 1, 2, 2, 2, 2])
-    features = np.random.default_rng(0).normal(size=(9, 12)) + 3
-    means, inverse = fitted(features, labels, 9)
-    scores = confidence.left_out_scores(
-        features, labels, means, np.bincount(labels), inverse.__matmul__
-    )
-    for row in range(9):
-        means, inverse = fitted(np.delete(features, row, 0), np.delete(labels, row), 9)
-        offsets = features[row] - means
-        distances, count = np.sum(offsets @ inverse * offsets, 1), np.sum(labels == labels[row])
-        # A new row's expected distance from a mean of n rows grows as 1 + 1/n.
-        distances[labels[row]] *= (1 + 1 / count) / (1 + 1 / (count - 1))
-        np.testing.assert_allclose(scores[row], -distances / 2)
+def draw(centres, counts, spread, seed):
+    labels = np.repeat(np.arange(len(centres)), counts)
+    noise = np.random.default_rng(seed).normal(0, spread, (len(labels), centres.shape[1]))
+    return centres[labels] + noise, labels
 
 
 @pytest.mark.parametrize(("classes", "spread"), [(2, 0.2), (100, 0.45)])
@@ -35,15 +23,29 @@ def test_it_holds_on_new_rows_where_the_fitted_ones_mislead(classes, spread):
     centres = spread * rng.normal(size=(classes, 80)) + 0.3
     labels, truth = np.arange(500) % classes, np.arange(4000) % classes
     features, new = (centres[each] + rng.normal(size=(len(each), 80)) for each in (labels, truth))
-    (means, inverse), counts = fitted(features, labels, 500), np.bincount(labels)
-    scores = confidence.left_out_scores(features, labels, means, counts, inverse.__matmul__)
-    calibration = confidence.calibrated(scores, features, labels, means, counts)
-    scores = new @ inverse @ means.T - np.sum(means @ inverse * means, 1) / 2
-    found = calibration.apply(tf.constant(scores, tf.float32), tf.constant(new, tf.float32))
-    right = scores.argmax(1) == truth
+    fitted = classifier(features, labels)
+    found = fitted.answer(new)
+    right = found["scores"].argmax(1) == truth
     assert 0.3 < right.mean() < 0.95
     assert calibration_error(np.max(found["probabilities"], 1), right) < 0.06
     assert 0.91 < np.mean(found["known"]) < 0.98
+    assert not fitted.calibration.doubt
+
+
+@pytest.mark.parametrize("counts", [[1] * 10, [2] + [1] * 9, [2] * 3, [30, 1, 1]])
+@pytest.mark.parametrize("size", [8, 3000])
+@pytest.mark.parametrize("taught_spread", [0, 1e-4, 0.2])
+def test_very_few_or_identical_rows_give_usable_answers_and_a_doubt(counts, size, taught_spread):
+    centres = np.random.default_rng(0).normal(size=(len(counts), size))
+    fitted = classifier(*draw(centres, counts, taught_spread, 1), classes=len(counts) + 1)
+    new, truth = draw(centres, 20, 0.2, 2)
+    found = fitted.answer(new)
+    assert np.mean(found["scores"].argmax(1) == truth) > 0.95
+    assert found["scores"].max(1).min() > float(np.finfo("float16").min) > NEVER
+    assert np.abs([*fitted.kernel.ravel(), *fitted.bias[:-1]]).max() < np.finfo("float16").max
+    assert found["probabilities"].max(1).mean() > 0.5
+    assert found["known"].mean() > 0.9
+    assert "too few images to calibrate" in fitted.calibration.doubt
 
 
 def test_the_calibration_error_of_two_bins():

@@ -5,8 +5,11 @@ import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gps_keras import reduced_resnet18
+from gps_keras.networks.conv_norm import ConvNorm
+from gps_keras.networks.cpu import training
 from gps_keras.networks.cpu.winograd import winograd_convolution
 from gps_keras.networks.normalization import statistics_from
+from gps_keras.networks.resnet import ResNetTrunk
 
 pytestmark = pytest.mark.optimised_graphs
 
@@ -56,9 +59,9 @@ def disturbed_resnet(size):
     return network, [tf.constant(weight.numpy(), tf.float64) for weight in network.weights]
 
 
-def assert_close(actual, expected):
+def assert_close(actual, expected, tolerance=1e-3):
     for ours, theirs in zip(actual, expected, strict=True):
-        assert np.linalg.norm(ours - np.array(theirs)) < 1e-3 * np.linalg.norm(theirs)
+        assert np.linalg.norm(ours - np.array(theirs)) < tolerance * np.linalg.norm(theirs)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +100,35 @@ def test_the_training_pass_matches_float64_in_value_gradients_and_averages(size,
     assert_close(gradients, tape.gradient(value, [exact, *trained]))
     after = zip(network.non_trainable_weights, before, strict=True)
     assert_close([(new.numpy() - 0.9 * old) / 0.1 for new, old in after], moments)
+
+
+@pytest.mark.parametrize(("native", "size", "tolerance"), [(False, 24, 0.05), (True, 12, 0.15)])
+def test_the_bfloat16_pass_is_near_float64(native, size, tolerance, monkeypatch):
+    """`native` runs the graph of a processor with bfloat16. Without one, its sums are coarser."""
+    monkeypatch.setattr(training, "convolves_in_bfloat16", lambda: native)
+    monkeypatch.delattr(ConvNorm, "call")  # The layers' own pass must not be taken.
+    images = tf.constant(np.random.default_rng(0).random((12, size, size, 3)))
+    network = ResNetTrunk(3, dtype="mixed_bfloat16")
+    network.build(images.shape)
+    # Rounding flips a ReLU that is near zero, which would hide any other error of the gradient.
+    for weight in network.weights:
+        if weight.name == "beta":
+            weight.assign(weight + 4)
+    weights = [tf.constant(weight.numpy(), tf.float64) for weight in network.weights]
+
+    def step(forward, trained):
+        with tf.GradientTape() as tape:
+            tape.watch(trained)
+            outputs = [tf.cast(maps, tf.float64) for maps in forward()]
+            value = sum(tf.reduce_sum(maps * normal(*maps.shape)) for maps in outputs)
+        return outputs, tape.gradient(value, trained)
+
+    kernels = [weight.value for weight in network.weights[::5]]
+    ours = tf.function(step, autograph=False) if native else step
+    outputs, gradients = ours(lambda: network(images, training=True), kernels)
+    expected, exact = step(lambda: plain_resnet(weights, images, True)[0], weights[::5])
+    assert_close(outputs, expected, 0.01)
+    assert_close(gradients, exact, tolerance)
 
 
 def test_inference_with_folded_normalisation_matches_float64():

@@ -31,8 +31,11 @@ def frozen_settings(output_dir):
     )
 
 
-def weights_layout(learner, scratch, without=()):
-    """A digest of where the learner's weights file puts each variable, with its shape and type."""
+def weights_layout(learner, scratch, without=(), with_buffer=False):
+    """A digest of where the learner's weights file puts each variable, with its shape and type.
+
+    `with_buffer` adds the empty buffer that the frozen methods had in format 2.
+    """
     file = scratch / "layout.weights.h5"
     learner.save_weights(file)
     entries = []
@@ -44,5 +47,7 @@ def weights_layout(learner, scratch, without=()):
     with h5py.File(file, "a") as store:
         for name in without:
             store.pop(name, None)
+        for place, variable in enumerate(learner.memory.weights if with_buffer else ()):
+            store[f"layers/no_memory/vars/{place}"] = variable.numpy()
         store.visititems(note)
     return digest(sorted(entries))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from gps_keras import ImageClassifier
 from gps_keras.runs import folder
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.datasets import load_test_data
@@ -100,13 +101,48 @@ def test_a_frozen_run_resumes_to_the_stored_model_and_continues(sample, capsys):
     assert results["average_end_accuracy"] == results["earlier_classes"]["after"] == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*has no learnt.npz")
+def test_a_run_becomes_a_model_that_goes_on_learning(sample):
+    model = ImageClassifier.load("run")
+    model.learn(patterned([5] * 12), "e")
+    model.rename("a", "z")
+    model.save("taught")
+    guesses = ImageClassifier.load("taught").predict(patterned([0, 1, 2, 3, 5], seed=7))
+    assert [guess.label for guess in guesses] == list("zbcde")
+
+
+@pytest.mark.parametrize("sample", SAMPLES[1:], indirect=True, ids=lambda path: path.name)
+@pytest.mark.filterwarnings("ignore:Skipped 40 images that version 0.1 learnt")
+def test_a_frozen_run_becomes_a_model_that_knows_its_images(sample):
+    expected = load_learner(Path("frozen")).predict_on_batch(sample["images"])
+    (model := ImageClassifier.load("frozen")).save("taught")
+    found = ImageClassifier.load("taught").learner.predict_on_batch(sample["images"])
+    np.testing.assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
+    lesson = model.learn("photos.zip")
+    assert (lesson.learned, lesson.skipped, lesson.estimate.images) == (0, 48, 8)
+    assert model.classes == dict.fromkeys("abcd", 12)
+
+
+@pytest.mark.parametrize("sample", SAMPLES[2:], indirect=True, ids=lambda path: path.name)
+@pytest.mark.parametrize("name", ["frozen_model", "replay_model"])
+def test_a_model_folder_answers_as_it_did_and_goes_on(sample, name):
+    model = ImageClassifier.load(name)
+    found = [list(each.probabilities.values()) for each in model.predict(sample["images"])]
+    np.testing.assert_allclose(found, sample[name], atol=1e-3)
+    assert model.learn("photos.zip").skipped == 48
+    model.learn(patterned([5] * 12), "e")
+    guesses = model.learner.predict_on_batch(patterned([0, 1, 2, 3, 5], seed=7)).argmax(1)
+    assert guesses.tolist() == [0, 1, 2, 3, 4]
+
+
 @pytest.mark.parametrize("entry", METHODS)
 def test_each_methods_stored_config_builds_the_variables_that_its_files_hold(entry, tmp_path):
     learner = keras.saving.deserialize_keras_object(entry["config"])
     is_first = entry["config"]["config"]["format_version"] == 1
     added_since = ["layers/seen_classes", "layers/calibration_sample"] if is_first else []
     learner.memory.class_count.assign(3)
-    assert weights_layout(learner, tmp_path, added_since) == entry["layout"]
+    had_buffer = learner.frozen and "memory" in entry["config"]["config"]
+    assert weights_layout(learner, tmp_path, added_since, had_buffer) == entry["layout"]
     learner.load_weights(tmp_path / "layout.weights.h5")
     if added_since and hasattr(learner, "seen_classes"):
         assert learner.seen_classes.marks.numpy().tolist() == [1, 1, 1, 0]

@@ -1,5 +1,6 @@
-"""What commit 4e09415 offered, a line each. Never edit that list to pass these."""
+"""What each released commit offered, a line each. Never edit those lists to pass these."""
 
+import collections
 import inspect
 import pkgutil
 import re
@@ -10,12 +11,14 @@ import pytest
 from gps_keras.commands import COMMANDS
 from gps_keras.runs.methods import built_in_methods
 
-LINES = (Path(__file__).parent / "names_4e09415.txt").read_text().splitlines()
-WORDS = {line.split()[0]: line.split()[1:] for line in LINES if not line.startswith("gps_keras")}
+LINES = [x for file in Path(__file__).parent.glob("names_*") for x in file.read_text().splitlines()]
+WORDS = collections.defaultdict(set)
+for first, *rest in (line.split() for line in LINES if not line.startswith("gps_keras")):
+    WORDS[first].update(rest)
 
 
 def test_every_name_takes_the_arguments_that_it_took():
-    for line in LINES[: -len(WORDS)]:
+    for line in (line for line in LINES if line.startswith("gps_keras")):
         name, _, listed = line.partition("(")
         found = pkgutil.resolve_name(name)
         for place, (star, argument, default) in enumerate(

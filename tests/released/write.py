@@ -1,6 +1,6 @@
 """Writes what this release stores into a new folder, for later releases to open.
 
-python -m tests.released.write tests/released/format2
+python -m tests.released.write tests/released/format3
 """
 
 import contextlib
@@ -16,6 +16,7 @@ import keras
 import numpy as np
 import pytest
 
+from gps_keras import ImageClassifier
 from gps_keras.learners.registry import METHODS
 from gps_keras.reports.reporting import write_run_report
 from gps_keras.runs import folder
@@ -51,7 +52,20 @@ def write_runs():
     run(settings("gps_plus", "run"), write_report=write_run_report)
     images = patterned([0, 1, 2, 3] * 3, seed=9)
     scores = load_learner(Path("run", folder.MODEL)).predict_on_batch(images)
-    np.savez_compressed("expected.npz", images=images, scores=scores)
+    models = {
+        "frozen_model": ImageClassifier(encoder="patches", image_size=8, filters=2),
+        "replay_model": ImageClassifier("gps_plus", buffer=6, batch_size=4),
+    }
+    answers = {}
+    # So few vectors that the frozen model stores its moments too.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gps_keras.models.statistics.MOST_VECTORS", 20)
+        for name, model in models.items():
+            model.learn("photos.zip")
+            model.save(name)
+            Path(name, ".model.json.lock").unlink(missing_ok=True)
+            answers[name] = [list(each.probabilities.values()) for each in model.predict(images)]
+    np.savez_compressed("expected.npz", images=images, scores=scores, **answers)
     run(frozen_settings("frozen"))
     shutil.rmtree(Path("frozen", folder.SAVED_MODEL))  # It is laid out as the other's.
     for config in (settings("gps", "unfinished"), frozen_settings("frozen_unfinished")):

@@ -246,3 +246,11 @@ def test_each_seed_keeps_its_own_device_and_commit(tmp_path, made_by, in_csv, in
     assert (row["seeds"], row["devices"], row["commits"]) == ("3 7", *in_csv)
     lines = (tmp_path / "report/report.md").read_text(encoding="utf-8").splitlines()
     assert f"| gps | 3: 25.0, 7: 25.0 {in_table}" in lines
+
+
+def test_a_table_s_note_has_only_the_settings_that_all_its_rows_share(tmp_path):
+    write_runs(tmp_path / "runs", results(), results(method="er", encoder="patches", flip=False))
+    assert run(tmp_path / "runs") == 0
+    text = (tmp_path / "report/report.md").read_text(encoding="utf-8")
+    assert "Settings of all rows: batch_size=10, learning_rate=0.1." in text
+    assert "flip=False" in text

@@ -60,7 +60,7 @@ def test_the_page_is_whole_and_names_stay_text(gps):
     assert page.is_self_contained
     assert "25.0%" in page.texts
     assert page.figures["Accuracy matrix"].count("25") == 2
-    for title in ("The memory of gps", "t-SNE of the memory of gps"):
+    for title in ("The buffer of gps", "t-SNE of the buffer of gps"):
         assert set(NAMES[:3]) < set(page.figures[title])
     assert "<b>bee</b>" in "".join(page.texts)
     assert "/home/ada" not in "".join(page.texts)
@@ -115,10 +115,10 @@ def test_a_report_of_many_runs_can_show_the_pictures(gps, tmp_path, flag):
     [
         ({"method": "finetune"}, ACCURACY),
         ({"method": "iid"}, set()),
-        ({"method": "scr", "buffer": 1, "tasks": 1, "names": "ab"}, {"The memory of scr"}),
+        ({"method": "scr", "buffer": 1, "tasks": 1, "names": "ab"}, {"The buffer of scr"}),
         (
             {"method": "gps_plus", "tasks": 1, "names": "ab", "each": 1, "size": 9},
-            {"The memory of gps_plus", "How gps_plus stores an image"},
+            {"The buffer of gps_plus", "How gps_plus stores an image"},
         ),
     ],
 )

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 
@@ -5,8 +6,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from gps_keras import ImageClassifier
 from gps_keras.data import load_dataset
 from gps_keras.evaluation.scoring import score_test_split
+from gps_keras.reports.reporting import write_run_report
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.datasets import load_test_data
 from gps_keras.runs.loading import load_learner
@@ -14,6 +17,8 @@ from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
 from gps_keras.utils.errors import InputError
 from tests.helpers import patterned, write_classes
+
+SMALL = {"method": "slda", "encoder": "patches", "method_args": "filters=2"}
 
 
 @pytest.fixture(scope="module")
@@ -24,8 +29,7 @@ def root(tmp_path_factory):
         shutil.move(write_classes(root / "made" / name, classes, train=10) / "train", root / name)
     for number, image in enumerate(patterned([1] * 10, seed=5)):
         Image.fromarray(image).save(root / f"later/twin/{number}.png")
-    small = {"method": "slda", "encoder": "patches", "method_args": "filters=2"}
-    run(RunConfig(str(root / "first"), output_dir=str(root / "one"), **small))
+    run(RunConfig(str(root / "first"), output_dir=str(root / "one"), **SMALL))
     earlier = {"continue_from": str(root / "one"), "test_dataset": str(root / "first")}
     run(RunConfig(str(root / "later"), output_dir=str(root / "two"), **earlier))
     return root
@@ -41,7 +45,8 @@ def held_out(path):
 
 
 def test_a_set_that_was_learnt_gives_its_held_out_images(root):
-    assert scored(root / "first", root / "two") == (held_out(root / "first"), "")
+    left_out = "Left out 16 images that the model was trained on."
+    assert scored(root / "first", root / "two") == (held_out(root / "first"), left_out)
 
 
 def test_training_images_are_known_under_any_name_and_among_others(root, tmp_path):
@@ -78,22 +83,62 @@ def test_a_set_of_nothing_but_training_images_is_refused(root, tmp_path):
         scored(tmp_path, root / "two")
 
 
-def test_a_continuing_run_counts_the_images_that_were_learnt_before(root, tmp_path):
-    def notes(dataset, **settings):
-        plan = make_plan(RunConfig(str(dataset), continue_from=str(root / "one"), **settings))
-        return [note for note in plan.notes if "trained on" in note]
+def test_a_continuing_run_leaves_out_what_was_learnt_and_names_changed_classes(root, tmp_path):
+    def plan(dataset, **settings):
+        return make_plan(RunConfig(str(dataset), continue_from=str(root / "one"), **settings))
 
-    assert notes(root / "later") == []
     grown = shutil.copytree(root / "first", tmp_path / "grown")
     shutil.copytree(root / "later", grown, dirs_exist_ok=True)
-    assert notes(grown) == [
-        "An earlier run was trained on 16 training images of this one, so they count twice."
-    ]
-    assert "4 test images of this one, which flatters" in notes(grown, holdout=0.25)[1]
+    (grown / "a").rename(grown / "renamed")
+    for found in (plan(grown), plan(grown, holdout=0.25, class_order="3,2,1,0")):
+        parts = [part for task in found.tasks for part in (task.train, task.test)]
+        used = {image.tobytes() for part in parts for image in part.images[part.rows]}
+        assert len(used) >= 16
+        assert used.isdisjoint(x.tobytes() for x in load_dataset(root / "first").train.images)
+        assert "Left out 16 images that the model has already learnt" in " ".join(found.notes)
+        assert "8 from 'a' to 'renamed'" in " ".join(found.notes)
+    with pytest.raises(InputError, match="already learnt every training image"):
+        plan(root / "first")
     # What this run is about to learn must not be tested either.
-    assert notes(root / "later", test_dataset=str(grown)) == [
-        "--test_dataset: Left out 32 images that the model was trained on."
-    ]
+    assert "--test_dataset: Left out 32 images that the model was trained on." in (
+        plan(root / "later", test_dataset=str(grown)).notes
+    )
+
+
+def test_one_more_photo_is_learnt_and_exported_after_its_parent_is_gone(root, tmp_path):
+    (tmp_path / "new/a").mkdir(parents=True)
+    Image.fromarray(patterned([0], seed=77)[0]).save(tmp_path / "new/a/0.png")
+    parent = shutil.copytree(root / "one", tmp_path / "parent")
+    config = RunConfig(
+        str(tmp_path / "new"), continue_from=str(parent), output_dir=str(tmp_path / "run")
+    )
+    assert run(config, write_report=write_run_report)["overall_accuracy"] is None
+    assert ImageClassifier.load(tmp_path / "run").classes == {"a": 9, "b": 8}
+    shutil.rmtree(parent)
+    run(dataclasses.replace(config, litert=True))
+    assert (tmp_path / "run/model.tflite").is_file()
+    with pytest.raises(InputError, match="does not exist"):
+        run(dataclasses.replace(config, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("model.keras", "not the model that"), ("learnt.npz", "another run")]
+)
+def test_another_runs_file_is_noticed_when_the_folder_is_opened(root, tmp_path, name, words):
+    mixed = shutil.copytree(root / "one", tmp_path / "mixed")
+    shutil.copy(root / "two" / name, mixed)
+    with pytest.raises(InputError, match=words):
+        make_plan(RunConfig(str(root / "later"), continue_from=str(mixed)))
+    is_model = name == "model.keras"
+    with (
+        pytest.warns(UserWarning, match=words)
+        if is_model
+        else pytest.raises(InputError, match=words)
+    ):
+        ImageClassifier.load(mixed)
+    (mixed / "model.keras").unlink()
+    with pytest.raises(InputError, match=r"has lost its model\.keras"):
+        run(RunConfig(str(root / "first"), output_dir=str(mixed), **SMALL))
 
 
 def test_one_pass_of_a_frozen_encoder_scores_both_models_as_each_scores_alone(root):

@@ -1,6 +1,7 @@
 """Runs on a backbone or on patches, and what every run says of its state."""
 
 import dataclasses
+import json
 import signal
 
 import h5py
@@ -75,13 +76,29 @@ def test_a_frozen_run_resumes_exports_and_continues_without_its_backbones_file(
     assert serve(images=patterned([0, 5], seed=3))["label"].numpy().tolist() == [b"a", b"f"]
 
 
+@pytest.mark.parametrize(("version", "features"), [(2, 8), (3, 12)])
+def test_an_unfinished_run_goes_on_with_the_layers_that_it_read(
+    version, features, backbone, photos, tmp_path
+):
+    place = tmp_path / "run"
+    plan = make_plan(
+        RunConfig(str(photos), method="slda", encoder=str(backbone), output_dir=str(place))
+    )
+    place.mkdir()
+    (place / folder.CHECKPOINT).touch()
+    (place / folder.IDENTITY).write_text(
+        json.dumps({"format_version": version, "identity": plan.identity})
+    )
+    assert build_learner(plan).feature_size == features
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
         ({"buffer": 5}, "--buffer means nothing to slda"),
         ({"learning_rate": 0.1}, "--learning_rate means nothing"),
-        ({"precision": "mixed_float16"}, "--precision means nothing"),
-        ({"method": "er", "encoder": "a.keras", "precision": "mixed_float16"}, "resnet18 alone"),
+        ({"precision": "mixed_float16"}, "Use float32 or mixed_bfloat16 or int8"),
+        ({"method": "er", "encoder": "a.keras", "precision": "mixed_float16"}, "Use float32.$"),
         ({"encoder": "resnet18"}, "does not suit"),
         ({"method": "gps"}, "does not suit"),
         ({"encoder": "absent.keras"}, "does not exist"),
@@ -133,3 +150,10 @@ def test_the_account_of_bytes_is_the_size_of_the_saved_state(method, photos, tmp
     assert ("teachers" in parts) == (method in ("lwf", "ewc"))
     assert ("statistics" in parts) == ("buffer" not in parts and bool(frozen))
     assert parts.get("buffer", 0) >= learner.memory.codes.numpy().nbytes
+
+
+def test_a_large_pretrained_network_needs_a_stated_rate(backbone, photos):
+    config = RunConfig(str(photos), method="er", encoder=str(backbone))
+    with pytest.raises(InputError, match=r"slda_plus.*--learning_rate"):
+        make_plan(config)
+    assert make_plan(dataclasses.replace(config, learning_rate=0.01)).learning_rate == 0.01

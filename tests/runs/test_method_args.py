@@ -1,17 +1,18 @@
+import ast
 import dataclasses
 
 import numpy as np
 import pytest
 
 from gps_keras import InputError
-from gps_keras.learners.copies import tunable_parts, with_hyperparameters
+from gps_keras.learners.copies import all_hyperparameters, with_hyperparameters
 from gps_keras.learners.registry import METHODS, Recipe
 from gps_keras.reports.reporting import find_runs
+from gps_keras.runs import methods
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.loading import load_learner
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
-from gps_keras.utils.hyperparameters import hyperparameters_of
 from tests.helpers import SHAPE, write_classes
 
 
@@ -19,12 +20,12 @@ from tests.helpers import SHAPE, write_classes
 def test_every_hyperparameter_can_be_set_and_the_defaults_change_nothing(name):
     method = METHODS[name]
     parts = method.build(Recipe(SHAPE, 4, 6, 2, 5, 0, candidates=6)), method.optimizer(0.1)
-    usual = hyperparameters_of(*tunable_parts(parts[0]), parts[1])
+    usual = all_hyperparameters(*parts)
     same, _ = with_hyperparameters(*parts, usual)
     assert all(map(np.array_equal, same.get_weights(), parts[0].get_weights()))
     other = {n: v + 1 if isinstance(v, int) else v * 0.9 for n, v in usual.items()}
     learner, optimizer = with_hyperparameters(*parts, other)
-    assert hyperparameters_of(*tunable_parts(learner), optimizer) == other
+    assert all_hyperparameters(learner, optimizer) == other
 
 
 def test_a_run_uses_records_and_keeps_them(photos, tmp_path):
@@ -66,3 +67,21 @@ def test_bad_ones_are_refused_and_leave_no_folder(text, cause, photos, tmp_path)
     with pytest.raises(InputError, match=cause):
         run(RunConfig(str(photos), method_args=text, output_dir=str(tmp_path / "run")))
     assert not (tmp_path / "run").exists()
+
+
+def test_a_built_in_default_that_is_no_literal_is_refused_with_its_line():
+    call = ast.parse('\nregister_method("x", Method(build, replay_batch_size=SIZE))').body[0].value
+    with pytest.raises(InputError, match=r"x\.py, line 2: .* must be literals"):
+        methods._literal_arguments(call, "x.py")
+
+
+def test_a_plug_ins_frozen_method_is_known_before_the_plug_in_runs(tmp_path):
+    (plugin := tmp_path / "mine.py").write_text(
+        'raise SystemExit\nregister_method("cold", Method(build, None, frozen=True))\n'
+        'register_method("warm", Method(build, 10))'
+    )
+    assert [methods.is_frozen(name, str(plugin)) for name in ("cold", "warm", "slda")] == [
+        True,
+        False,
+        True,
+    ]

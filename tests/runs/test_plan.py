@@ -19,7 +19,18 @@ def pixels(selection):
 
 @pytest.mark.parametrize(
     ("classes", "tasks"),
-    [(1, 1), (3, 1), (4, 2), (10, 5), (20, 5), (100, 10), (101, 11), (200, 20)],
+    [
+        (1, 1),
+        (3, 1),
+        (4, 2),
+        (10, 5),
+        (20, 5),
+        (100, 10),
+        (101, 11),
+        (200, 20),
+        (1000, 100),
+        (1001, 5),
+    ],
 )
 def test_default_task_counts_include_the_papers(classes, tasks):
     assert default_task_count(classes) == tasks

@@ -7,11 +7,15 @@ import tensorflow as tf
 
 import gps_keras
 from gps_keras import InputError
-from gps_keras.runs import building
+from gps_keras.runs import building, training
 from gps_keras.runs.config import RunConfig
 from gps_keras.runs.plan import make_plan
 from gps_keras.runs.run import run
-from tests.helpers import patterned
+from gps_keras.serving import litert
+from gps_keras.teaching.classifier import model_in
+from gps_keras.utils import system
+from gps_keras.utils.tensors import dtype_policy
+from tests.helpers import patterned, small_backbone, small_gps, write_classes
 
 
 @pytest.mark.parametrize("precision", ["mixed_float16", "mixed_bfloat16"])
@@ -32,9 +36,13 @@ def test_a_mixed_step_is_close_to_the_float32_one(precision, photos):
 
 
 def test_a_mixed_run_continues_in_its_precision(photos, tmp_path):
-    first = RunConfig(str(photos), tasks=1, precision="mixed_float16", output_dir=str(tmp_path))
+    first = RunConfig(
+        str(photos), tasks=1, precision="mixed_float16", output_dir=str(tmp_path / "run")
+    )
     assert run(first)["average_end_accuracy"] > 0.5
-    later = RunConfig(str(photos), continue_from=str(tmp_path))
+    later = RunConfig(
+        str(write_classes(tmp_path / "more", {"z": 7})), continue_from=str(tmp_path / "run")
+    )
     learner = building.build_learner(make_plan(later))
     assert isinstance(learner.optimizer.inner_optimizer, keras.optimizers.SGD)
     assert learner.optimizer.iterations.numpy() > 0
@@ -45,7 +53,75 @@ def test_a_mixed_run_continues_in_its_precision(photos, tmp_path):
 def test_the_resnet_trains_in_16_bits_and_infers_in_32():
     images = tf.constant(patterned([0, 1, 2]) / 255, tf.float32)
     exact = gps_keras.reduced_resnet18((8, 8, 3), stages=True)
-    with building._dtype_policy("mixed_bfloat16"):
+    with dtype_policy("mixed_bfloat16"):
         mixed = gps_keras.reduced_resnet18((8, 8, 3), stages=True)
     np.testing.assert_array_equal(mixed(images)[-1], exact(images)[-1])
     assert mixed(images, training=True)[-1].dtype == tf.bfloat16
+
+
+@pytest.mark.parametrize(
+    ("machine", "features", "onednn", "has", "convolves"),
+    [
+        ("x86_64", "flags : avx2 avx512f avx512_vnni", "1", False, False),
+        ("x86_64", "flags : avx512f avx512_bf16 fsrm", "1", True, True),
+        ("x86_64", "flags : avx512f amx_bf16", "0", True, False),
+        ("aarch64", "Features : asimd svebf16 i8mm bf16", "1", True, False),
+        ("aarch64", "Features : asimd asimdhp", "1", False, False),
+        ("x86_64", None, "1", False, False),
+    ],
+)
+def test_bfloat16_is_read_from_the_processors_flags(
+    machine, features, onednn, has, convolves, tmp_path, monkeypatch
+):
+    if features:
+        (tmp_path / "cpuinfo").write_text(f"processor : 0\n{features}\n")
+    monkeypatch.setattr(system, "_CPU_INFO", tmp_path / "cpuinfo")
+    monkeypatch.setattr(system, "has_bfloat16", system.has_bfloat16.__wrapped__)
+    monkeypatch.setattr("sys.platform", "linux")
+    monkeypatch.setattr("platform.machine", lambda: machine)
+    monkeypatch.setenv("TF_ENABLE_ONEDNN_OPTS", onednn)
+    assert (system.has_bfloat16(), system.convolves_in_bfloat16()) == (has, convolves)
+
+
+@pytest.fixture
+def wide(tmp_path):
+    """LiteRT quantises only large weights."""
+    small_backbone(head=[keras.layers.Dense(128, activation="tanh"), keras.layers.Dense(64)]).save(
+        file := tmp_path / "wide.keras"
+    )
+    return {"method": "slda", "encoder": str(file), "encoder_scaling": "0_1"}
+
+
+@pytest.mark.parametrize("precision", ["mixed_bfloat16", "int8"])
+def test_a_frozen_encoder_computes_in_its_precision_after_loading_too(precision, wide, tmp_path):
+    labels = np.arange(40) % 4
+    images, features = patterned(labels, 16), []
+    for each in ("float32", precision):
+        model = gps_keras.ImageClassifier(**wide, precision=each)
+        model.learn(images, labels)
+        model.save(tmp_path / each)
+        model = gps_keras.ImageClassifier.load(tmp_path / each)
+        features.append(model_in(model).features(images))
+    assert 1e-4 < np.linalg.norm(features[1] - features[0]) / np.linalg.norm(features[0]) < 0.05
+    np.testing.assert_allclose(model.learner.features_on_batch(images), features[1], atol=1e-5)
+    assert {weight.dtype for weight in model.learner.encoder.weights} == {"float32"}
+    if precision == "int8":
+        model.export(file := tmp_path / "model.tflite", "litert", "int8")
+        exported = litert.load(file)[1](images)["scores"]
+        expected = model_in(model).labeller().answer(images)["scores"]
+        np.testing.assert_allclose(exported, expected, atol=1e-3 * np.abs(expected).max())
+
+
+def test_a_frozen_run_takes_int8(wide, photos, tmp_path, capsys):
+    config = RunConfig(str(photos), precision="int8", output_dir=str(tmp_path / "run"), **wide)
+    assert run(config)["average_end_accuracy"] > 0.9
+    assert "The encoder is read at these layers: conv2d" in capsys.readouterr().out
+    assert gps_keras.ImageClassifier.load(tmp_path / "run").learner.precision == "int8"
+
+
+@pytest.mark.parametrize("has_it", [False, True])
+def test_the_plan_says_where_bfloat16_is_slower(has_it, photos, monkeypatch):
+    monkeypatch.setattr(training, "convolves_in_bfloat16", lambda: has_it)
+    monkeypatch.setattr(training, "has_gpu", lambda: False)
+    plan = make_plan(RunConfig(str(photos), precision="mixed_bfloat16"))
+    assert ("slower" in " ".join(training._remarks(plan, small_gps()))) != has_it

@@ -3,7 +3,8 @@ import json
 import resource
 import shutil
 import signal
-import types
+import subprocess
+import sys
 
 import keras
 import numpy as np
@@ -54,13 +55,21 @@ def test_a_resumed_run_reports_its_highest_peak_and_every_device(photos, tmp_pat
     config = RunConfig(str(photos), max_classes=2, batch_size=5, output_dir=str(tmp_path))
     with monkeypatch.context() as patch, pytest.raises(RunError, match="resumes"):
         patch.setattr(environment, "available_cores", lambda: 999)
-        patch.setattr(resource, "getrusage", lambda _: types.SimpleNamespace(ru_maxrss=2**40))
+        patch.setattr(environment, "_host_peak", lambda: 2**40)
         at_step(patch, 1, lambda _: signal.raise_signal(signal.SIGTERM))
         run(config)
     results = run(config)
     assert results["peak_memory"]["host_bytes"] >= 2**40
     first, second = results["environment"]["device"].split(" and ")
     assert "999 cores" in first and "999" not in second
+
+
+@pytest.mark.slow
+def test_the_peak_memory_leaves_out_what_the_parent_process_holds():
+    ballast = np.ones(1_500_000_000, np.uint8)
+    code = "from gps_keras.runs.environment import peak_memory; print(peak_memory()['host_bytes'])"
+    peak = int(subprocess.check_output([sys.executable, "-c", code]))
+    assert 100e6 < peak < ballast.nbytes
 
 
 def test_a_nan_stops_the_run_and_keeps_the_last_good_checkpoint(photos, tmp_path, monkeypatch):
@@ -149,7 +158,7 @@ def test_xla_on_never_falls_back(photos, monkeypatch):
 
 @pytest.mark.parametrize("gpu", [False, True])
 def test_auto_uses_xla_on_a_gpu_only(photos, monkeypatch, gpu):
-    monkeypatch.setattr(building, "has_gpu", lambda: gpu)
+    monkeypatch.setattr("gps_keras.learners.stream_model.has_gpu", lambda: gpu)
     assert building.build_learner(make_plan(RunConfig(str(photos)))).jit_compile is gpu
 
 

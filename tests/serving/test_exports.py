@@ -12,7 +12,6 @@ from PIL import Image
 
 from gps_keras import InputError
 from gps_keras.data import read_image
-from gps_keras.evaluation.scoring import answering
 from gps_keras.serving.classifier import resize
 from gps_keras.serving.decoding import decode
 from tests.helpers import compiled, noise, patterned, small_gps, small_gps_plus, stream
@@ -57,7 +56,7 @@ def test_both_signatures_give_the_live_models_answers(exported):
         assert [name.decode() for name in answer["label"].numpy()] == [
             NAMES[label] for label in scores.argmax(1)
         ]
-        expected = answering(learner)(learner._features_on_batch(IMAGES))
+        expected = learner.classifier().answer(learner.features_on_batch(IMAGES))
         for name in ("probabilities", "novelty"):
             np.testing.assert_allclose(answer[name], expected[name], atol=1e-3)
         np.testing.assert_allclose(np.sum(answer["probabilities"], 1), 1, atol=1e-5)

@@ -50,6 +50,7 @@ def outcome_of(folder):
     return json.loads((folder / "results.json").read_text())["accuracy_matrix"], variables
 
 
+@pytest.mark.slow
 def test_a_node_killed_midway_changes_no_result(cluster, on_ray, spawn, tmp_path):
     # Two classes look alike, so that the accuracy is not simply 1.
     photos = write_classes(tmp_path / "photos", {"a": 0, "b": 1, "c": 2, "d": 2})

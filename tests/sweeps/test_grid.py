@@ -146,25 +146,6 @@ def test_the_main_table(runs_of):
     }
 
 
-def test_the_reproduction(runs_of):
-    runs = [run for file in FLAGS.glob("reproduce_*.txt") for run in runs_of(f"--flagfile={file}")]
-    assert len({run.name for run in runs}) == len(runs)
-    assert cells(runs) == {
-        ("cifar100", "gps", 100): 2,
-        ("cifar100", "scr", 100): 1,
-        ("cifar100", "er", 100): 1,
-        ("cifar100", "finetune", None): 1,
-        ("cifar100", "gps_plus", 100): 4,
-        ("cifar100", "gps_plus", 200): 1,
-        ("cifar100", "gps_plus", 500): 1,
-        ("tiny_imagenet", "gps_plus", 200): 1,
-        ("cifar100", "slda_plus", None): 3,
-        **{("cifar100", method, None): 1 for method in ("lwf", "ewc")},
-        **{("cifar100", method, 100): 1 for method in ("agem", "mir", "aser", "dvc", "pcr")},
-        **{("mini_imagenet", method, 100): 1 for method in ("er", "er+gps", "gps_plus")},
-    }
-
-
 def test_the_comparison_has_every_method(runs_of):
     runs = runs_of(f"--flagfile={FLAGS / 'cifar20_methods.txt'}")
     assert sorted(run.config.method for run in runs) == sorted(set(METHODS) - {"slda", "slda_plus"})

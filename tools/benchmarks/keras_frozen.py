@@ -1,36 +1,33 @@
-"""slda_plus on JPEG files, which are decoded and then learnt, as in a run. Argument: the side."""
+"""`ImageClassifier.learn` on JPEG files. Arguments: the side and the precision."""
 
+import copy
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from benchmarks.pacing import CLASSES, FROZEN_BATCH, Pacer
-from gps_keras.data import read_image
-from gps_keras.learners.slda_plus import SLDAPlus
+from gps_keras import ImageClassifier
 from gps_keras.runs.environment import peak_memory
-from gps_keras.utils.system import available_cores
 
 _PHOTO_SIZE = (640, 480)
 
 
-def main(side: int, folder: Path) -> None:
+def main(side: int, precision: str, folder: Path) -> None:
     files = [folder / f"{number}.jpg" for number in range(FROZEN_BATCH)]
-    for file in files:
-        pixels = np.random.default_rng(0).integers(0, 256, (120, 160, 3), dtype="uint8")
+    for number, file in enumerate(files):
+        pixels = np.random.default_rng(number).integers(0, 256, (120, 160, 3), dtype="uint8")
         Image.fromarray(pixels).resize(_PHOTO_SIZE).save(file, quality=90)
-    learner = SLDAPlus(image_shape=(side, side, 3))
+    empty = ImageClassifier(image_size=side, precision=precision)
     pacer = Pacer(lambda: peak_memory()["gpu_bytes"])
-    with ThreadPoolExecutor(available_cores()) as pool:
-        while True:
-            images = np.stack(list(pool.map(lambda file: read_image(file, side, True), files)))
-            learner.train_on_batch(images, np.arange(FROZEN_BATCH) % CLASSES)
-            pacer.tick()
+    while True:
+        # A model would skip the files that it knows.
+        copy.copy(empty).learn(files, np.arange(FROZEN_BATCH) % CLASSES)
+        pacer.tick()
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(int(sys.argv[1]), Path(scratch))
+        main(int(sys.argv[1]), sys.argv[2], Path(scratch))

@@ -1,4 +1,4 @@
-"""Times the pieces around the network, and the machine's best matrix product."""
+"""Times the pieces around the network, and counts the step's arithmetic. Arguments: image sides."""
 
 import statistics
 import sys
@@ -24,15 +24,6 @@ def timings(action: Callable[[], object], repeats: int) -> list[float]:
         action()
         seconds.append(time.perf_counter() - start)
     return seconds[1:]
-
-
-def matrix_rate() -> float:
-    """Floating-point operations a second."""
-    size = 8192 if has_gpu() else 2048
-    left, right = np.random.default_rng(0).random((2, size, size), "float32")
-    if has_gpu():
-        left, right = tf.constant(left), tf.constant(right)
-    return 2 * size**3 / min(timings(lambda: float((left @ right)[0, 0]), 10))
 
 
 def step_operations(side: int) -> float:
@@ -72,7 +63,6 @@ if __name__ == "__main__":
     sides = [int(side) for side in sys.argv[1:]]
     answer(
         {
-            "matrix_flops": matrix_rate(),
             "transform_images_per_second": transform_rate(),
             "step_flop": {side: step_operations(side) for side in sides},
             "gps_seconds": {s: {k: gps_seconds(s, k) for k in (100, 10_000)} for s in sides},

@@ -1,4 +1,4 @@
-"""Our whole step as a run takes it, with a full memory. Arguments: the image side and a method."""
+"""Our whole step as a run takes it, with a full buffer. Arguments: side, method and precision."""
 
 import sys
 from typing import Any
@@ -25,11 +25,13 @@ class Pacing(keras.callbacks.Callback):
         self._pacer.tick()
 
 
-def main(side: int, name: str) -> None:
+def main(side: int, name: str, precision: str = "float32") -> None:
+    keras.config.set_dtype_policy("mixed_bfloat16" if precision == "bfloat16" else precision)
     method = METHODS[name]
     # Planned for one image a class, the paper's tightest budget, and still in its first task.
     recipe = Recipe((side, side, 3), _BUDGET, _BUDGET, 2, method.replay_batch_size or 0, seed=0)
     learner = method.build(recipe)
+    keras.config.set_dtype_policy("float32")
     learner.compile(optimizer=method.optimizer(method.learning_rate), jit_compile=has_gpu())
     images = np.random.default_rng(0).integers(0, 256, (1000, side, side, 3), dtype="uint8")
     rows = np.arange(100_000) % len(images)
@@ -42,4 +44,4 @@ def main(side: int, name: str) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main(int(sys.argv[1]), *sys.argv[2:])

@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 ANSWER = "benchmark:"
 STREAM_BATCH, REPLAY_BATCH, CLASSES = 10, 100, 10
@@ -40,5 +41,7 @@ def answer(content: object) -> None:
 
 
 def host_peak() -> int:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, getrusage also counts what the benchmark held when it started this process.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

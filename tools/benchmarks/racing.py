@@ -50,8 +50,14 @@ def race(commands: dict[str, list[str]]) -> dict[str, dict[str, Any]]:
         return {name: _summarise(contender) for name, contender in field.items()}
 
 
+def ask(command: list[str]) -> dict[str, Any]:
+    """The one answer of a process that takes no turns."""
+    with contextlib.closing(Contender(command)) as process:
+        return process.latest
+
+
 def run_benchmark(measure: Callable[[], dict[str, Any]]) -> None:
-    """Parses the flags, measures and exits."""
+    """Parses the flags, measures and exits. The status is 1 if the figures list any `faults`."""
 
     def main(_: Sequence[str]) -> int:
         try:
@@ -61,7 +67,9 @@ def run_benchmark(measure: Callable[[], dict[str, Any]]) -> None:
             return 2
         if _JSON.value:
             print(json.dumps(figures))
-        return 0
+        for fault in figures.get("faults", ()):
+            print(f"Error: {fault}", file=sys.stderr)
+        return 1 if figures.get("faults") else 0
 
     app.run(main)
 

@@ -1,4 +1,4 @@
-"""SCR's step in PyTorch, with a full memory. Arguments: the image side and a variant."""
+"""SCR's step in PyTorch, with a full buffer. Arguments: the image side, a variant, a precision."""
 
 import sys
 
@@ -53,7 +53,7 @@ def supcon(projections: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
     return -((log_share * positives).sum(1) / positives.sum(1)).mean()
 
 
-def main(side: int, variant: str) -> None:
+def main(side: int, variant: str, precision: str) -> None:
     device = "cuda" if torch.cuda.is_available() else "cpu"
     torch.backends.cudnn.benchmark = True
     layout = torch.channels_last if "channels_last" in variant else torch.contiguous_format
@@ -79,7 +79,9 @@ def main(side: int, variant: str) -> None:
             plain = torch.cat([images, memory[drawn]]) / 255
             views = [view.contiguous(memory_format=layout) for view in (plain, augment(plain))]
             targets = torch.cat([labels, memory_labels[drawn]]).repeat(2)
-            loss = supcon(torch.cat([forward(view) for view in views]), targets)
+            with torch.autocast(device, torch.bfloat16, enabled=precision == "bfloat16"):
+                projections = torch.cat([forward(view) for view in views])
+            loss = supcon(projections.float(), targets)
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
@@ -93,4 +95,4 @@ def main(side: int, variant: str) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), sys.argv[2])
+    main(int(sys.argv[1]), *sys.argv[2:])

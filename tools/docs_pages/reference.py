@@ -19,6 +19,11 @@ Every flag and every public name. `tools/write_docs.py` makes this page from the
 
 Each command runs as `python -m gps_keras.NAME` or `gps-keras NAME`. A flag that takes no value is
 turned off by `--no` before its name."""
+# The package calls these itself, and a release may change them.
+_INTERNAL = {
+    *("shrinkage_rule", "keep_only_the_encoder", "save_encoder", "features_as_litert"),
+    *("is_editable", "least_counts", "relabel", "discard"),
+}
 
 
 def reference_page() -> str:
@@ -32,11 +37,10 @@ def reference_page() -> str:
 
 def _commands() -> Iterator[str]:
     of_main: dict[str, str] = {}
-    for command in COMMANDS:
+    for command in sorted(COMMANDS, key=lambda name: name != "main"):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             importlib.import_module(f"gps_keras.{command}").main([command, "--help"])
-        # absl puts an enum's choices first, in bars that would split a table's cell.
-        usage, *entries = re.sub(r"<\S+>: ", "", printed.getvalue()).split("\n  --")
+        usage, *entries = printed.getvalue().split("\n  --")
         flags = {name: " ".join(words) for name, *words in map(str.split, entries)}
         rows = [f"| `--{n}` | {text} |" for n, text in flags.items() if of_main.get(n) != text]
         shared = [f"`--{name}`" for name, text in flags.items() if of_main.get(name) == text]
@@ -57,10 +61,14 @@ def _entry(name: str, value: Any) -> Iterator[str]:
     members = vars(value) if inspect.isclass(value) else {}
     lines = []
     for member, kind in members.items():
+        if member.startswith("_") or member in _INTERNAL:
+            continue
         function = kind.fget if isinstance(kind, property) else getattr(kind, "__func__", kind)
-        if inspect.isfunction(function) and function.__doc__ and not member.startswith("_"):
+        if inspect.isfunction(function) and function.__doc__:
             shown = member if isinstance(kind, property) else _call(member, function)
-            lines.append(f"- `{shown}`: {function.__doc__.splitlines()[0]}")
+            first, *rest = _docstring(function.__doc__)
+            details = textwrap.indent("".join(f"\n\n{each}" for each in rest), "  ")
+            lines.append(f"- `{shown}`: {first}{details}")
     if lines:
         yield from ("Members:", "\n".join(lines))
 

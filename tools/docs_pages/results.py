@@ -4,9 +4,13 @@ import dataclasses
 import re
 from pathlib import Path
 
+import numpy as np
+
+from docs_pages import photos
 from gps_keras.reports import groups, paper, tables
 from gps_keras.reports.page import Table
 from gps_keras.reports.plots import charts
+from gps_keras.reports.plots.canvas import Canvas, drawing, legend_below, look
 from gps_keras.reports.reporting import find_runs
 from gps_keras.reports.writers import markdown_table
 
@@ -25,14 +29,16 @@ def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
         start, kind, name, end = block.groups()
         if kind == "table":
             unshown.remove(name)
-            seeds = _folded(tables.seeds_table(comparisons[name]))
-            text = (
-                f"{markdown_table(_narrowed(tables.results_table(comparisons[name])))}\n\n{seeds}"
-            )
+            text = markdown_table(_narrowed(tables.results_table(comparisons[name])))
+        elif kind == "photos":
+            text = markdown_table(photos.TABLES[name](photos.read(docs / "photo_results")))
         elif kind == "figure":
             shown = [g for g in comparisons[name].groups if g.first.method in _IN_THE_FIGURE]
             figures[f"results/{name}.svg"] = charts.bytes_and_time(shown)
             text = f"![Accuracy against bytes and against training time](results/{name}.svg)"
+        elif kind == "budgets":
+            figures[f"results/{name}-budgets.svg"] = against_budget(comparisons[name])
+            text = f"![gps and scr against K, here and in the paper](results/{name}-budgets.svg)"
         else:
             missing = paper.not_run(runs)
             heading = f"{len(missing)} of the paper's {len(paper.PUBLISHED)} experiments"
@@ -44,6 +50,43 @@ def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
     if problems or unshown or groups_shown != len({run.experiment for run in runs}):
         raise ValueError(f"Some published runs would not be on the page: {problems or unshown}")
     return text, figures
+
+
+def measured(comparison: groups.Comparison) -> dict[paper.Cell, groups.Group]:
+    """For each of the paper's experiments, the group in float32 that has the most seeds."""
+    return {
+        published.cell: group
+        for group in sorted(comparison.groups, key=lambda group: len(group.runs))
+        if (published := paper.counterpart(group.first)) and "precision" not in group.options
+    }
+
+
+@drawing
+def against_budget(canvas: Canvas, comparison: groups.Comparison) -> None:
+    """The paper's main claim: gps and scr at each K, beside the runs that repeat them."""
+    axes, ours, series = canvas.subplots(), measured(comparison), {}
+    for index, (method, factor) in enumerate((("gps", 2), ("scr", 1))):
+        wanted = (comparison.example.data_name, method, factor)
+        cells = [x for x in paper.PUBLISHED if (x.dataset, x.method, x.factor) == wanted]
+        theirs = [(x.buffer, paper.PUBLISHED[x].mean, paper.PUBLISHED[x].deviation) for x in cells]
+        spreads = {x.buffer: ours[x].accuracy for x in cells if x in ours}
+        here = [(k, 100 * x.mean, 100 * (x.deviation or 0)) for k, x in spreads.items()]
+        faint = {"linestyle": "--", "linewidth": 1, "markerfacecolor": "white", "alpha": 0.7}
+        # Each series stands a little aside, so that no bar hides another.
+        for name, points, shift, style in (
+            (f"{method}, here", here, 1.02, {"markersize": 7}),
+            (f"{method}, the paper", theirs, 0.94, faint),
+        ):
+            if points:
+                budgets, means, deviations = np.array(points, float).T
+                places = budgets * (shift + 0.04 * index)
+                series[name] = axes.errorbar(places, means, deviations, **look(index), **style)
+    axes.set(xscale="log", xlabel="K, the replay buffer in full-size images", ylim=(0, None))
+    axes.set_ylabel("Average end accuracy (%)")
+    axes.set_xticks(budgets, [f"{k:g}" for k in budgets])
+    axes.minorticks_off()
+    axes.grid(axis="y")
+    legend_below(canvas, list(series.values()), list(series))
 
 
 def _narrowed(table: Table) -> Table:

@@ -19,18 +19,19 @@ from gps_keras.utils.tensors import Batch
 class ASERBuffer(ReservoirBuffer):
     """Once full, keeps the images that are worth most to a nearest-neighbour classifier.
 
-    The evaluation set is a balanced draw from the memory, and the arriving images of rare classes.
-    Other stored images and the arriving ones are candidates, and as many stay as were stored.
+    The classifier is tested on a balanced draw from the buffer, and on the arriving images of rare
+    classes. Other stored images compete with the arriving ones for their slots.
 
-    The settings are those of the reference's README. With the 2 a class of its CIFAR-100 file, a
-    budget of one image a class would stop taking images halfway through the stream.
+    The defaults are from the README of the authors' code. Its CIFAR-100 file has `per_class=2`,
+    with which a budget of one image per class stops taking images halfway through the stream.
 
     Args:
-        budget, image_shape, factor, codec: As in `ReservoirBuffer`.
+        budget, image_shape, factor, codec: These have the meanings that they have in
+            `ReservoirBuffer`.
         max_classes: Labels must be below this.
-        per_class: Its whole part is the evaluation images of a class; times `max_classes`, it is
-            the most stored images that are candidates.
-        neighbours: Of the classifier.
+        per_class: The test draws this many images per class, rounded down. Up to `per_class *
+            max_classes` stored images compete.
+        neighbours: The number of neighbours that the classifier consults.
 
     Example:
         >>> ASERBuffer(100, (32, 32, 3), factor=1, max_classes=10).slots

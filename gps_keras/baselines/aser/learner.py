@@ -13,17 +13,18 @@ from gps_keras.utils.tensors import Batch
 
 @keras.saving.register_keras_serializable("gps_keras")
 class ASER(HeadLearner):
-    """Replays the images that best stand for the memory and most oppose the stream batch.
+    """Replays the images that best represent the buffer and most oppose the stream batch.
 
-    Replay is random until the memory has overflowed. The update is one cross-entropy over replay
-    and stream joined. As in the reference, each also gets a pass of its own beforehand, which only
-    moves the normalisation averages.
+    Replay is random until the buffer has overflowed. The loss is one cross-entropy over the replay
+    and stream batches together. As in the authors' code, each batch also gets a pass of its own
+    beforehand, which only moves the normalisation averages.
 
-    Where no class has images to spare for the second draw, the reference's scores are NaN. Here
+    If no class has images to spare for the second draw, the authors' code gives NaN scores. Here
     that term counts as 0. With fewer candidates than neighbours, the Shapley values stay exact.
 
     Args:
-        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: As in `ER`.
+        encoder, memory, max_classes, replay_batch_size, readout, class_names, seed: These have the
+            meanings that they have in `ER`.
 
     Example:
         >>> learner = ASER(memory=ASERBuffer(9, (32, 32, 3), 1, max_classes=10), max_classes=10)

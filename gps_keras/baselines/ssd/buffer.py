@@ -1,4 +1,4 @@
-"""Summarizing Stream Data (Gu et al., 2024): a memory whose images are optimised."""
+"""Summarizing Stream Data (Gu et al., 2024): a replay buffer whose images are optimised."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,33 +22,33 @@ _QUEUE_CHUNK = 16
 
 @keras.saving.register_keras_serializable("gps_keras")
 class SSDBuffer(ReservoirBuffer):
-    """Gives each class slots whose pixels are moved to mimic the class's recent images.
+    """Gives each class slots whose pixels are optimised to summarise the class's recent images.
 
     An auxiliary network, new at each task, learns beside the stream. Every `interval` steps, each
-    class's summaries take a gradient step towards giving that network the same gradients as the
-    class's queued images, and the same distances to earlier tasks' summaries.
+    class's summaries take a gradient step. Its goal is that they give the network the same
+    gradients as the class's queued images, and have the same distances to earlier tasks' summaries.
 
-    Departures from the reference:
-    - The memory holds each summary clipped and rounded to bytes, or it would exceed the budget.
-      The float originals count as extra state, as do the queue and the auxiliary network.
-    - The stream is not reordered into one image of each class a batch, so that every method gets
-      the same stream. A class with no image in the queue sits a round out.
+    The defaults are those of the authors' code. Departures from that code:
+    - The buffer holds each summary clipped and rounded to bytes, or it would exceed the budget. The
+      float originals count as extra state, as do the queue and the auxiliary network.
+    - The stream is not reordered into one image per class and batch, so that every method gets the
+      same stream. A class with no image in the queue misses that round.
     - The network has an output for each class seen so far, as a task's classes are not announced.
     - If the classes outgrow the budget, new ones take slots from those that have more than their
-      share. The reference needs the final count at the start.
-
-    The defaults are the reference's.
+      share. The code needs the final count at the start.
 
     Args:
-        budget, image_shape, factor, codec: As in `ReservoirBuffer`.
+        budget, image_shape, factor, codec: These have the meanings that they have in
+            `ReservoirBuffer`.
         max_classes: Labels must be below this. Each class's share is `slots // max_classes`.
-        queue_size: The recent images of the task that are kept. Summarising starts once it is full.
-        interval: Steps from one round of summarising to the next.
-        filters: Of the auxiliary network.
-        pixel_rate: The summaries' learning rate, for each summary that a class has.
+        queue_size: How many recent images of the task are kept. Summarising starts with a full
+            queue.
+        interval: The number of steps between rounds of summarising.
+        filters: The number of filters per layer of the auxiliary network.
+        pixel_rate: The summaries' learning rate is this times the number of summaries per class.
         network_rate: The auxiliary network's learning rate.
-        momentum: Of both.
-        anchors: How many earlier summaries the distances are taken to.
+        momentum: The momentum of both the summaries and the network.
+        anchors: The number of earlier summaries that the distances are measured to.
 
     Example:
         >>> SSDBuffer(100, (32, 32, 3), factor=1, max_classes=10).share
@@ -187,7 +187,7 @@ class SSDBuffer(ReservoirBuffer):
                 ours = summariser.signature(weights, inputs, shares, label, self.class_count.value)
                 loss = summariser.mismatch(ours, real, anchors, anchored)
             gradient = tf.math.unsorted_segment_sum(tape.gradient(loss, pixels), slots, self.slots)
-            # As in the reference, momentum moves every class's summaries at each class's turn.
+            # As in the authors' code, momentum moves all summaries at each class's turn.
             self.velocities.assign(self.momentum * self.velocities.value + gradient)
             self.summaries.assign_sub(self.pixel_rate * self.share * self.velocities.value)
             moved = tf.clip_by_value(tf.gather(self.summaries.value, slots), 0, 1)

@@ -5,12 +5,12 @@ import dataclasses
 import hashlib
 import json
 import shutil
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from gps_keras.data.cache import decoding
 from gps_keras.data.cache.splitting import arrange
-from gps_keras.data.source import ClassFilter, Layout, Sample, Source
+from gps_keras.data.source import ClassFilter, Layout, Source
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import counted, some
 
@@ -27,14 +27,15 @@ class Request:
     min_classes: int
     layout: Layout
     bicubic: bool
-
-    def wants(self, class_name: str) -> bool:
-        return self.classes is None or class_name in self.classes
+    released_split: bool
 
 
 @dataclasses.dataclass(frozen=True)
 class Index:
-    """Describes a file of pixels. Its rows are the training images by class, then the test ones."""
+    """Describes a file of pixels. Its rows are the training images by class, then the test ones.
+
+    `train_groups` and `regrouped` are those of an `Arrangement`.
+    """
 
     name: str
     class_names: list[str]
@@ -48,28 +49,32 @@ class Index:
     unreadable: list[str]
     splits: str
     test_origins: list[str]
+    train_groups: list[int]
+    regrouped: bool
 
 
 def build(source: Source, request: Request, pixels: Path) -> Index:
     """Writes the file `pixels` and returns its index."""
-    if request.layout.test_only:
-        source = _test_images(source)
+    source = source.narrowed(request.classes, request.layout.test_only)
     if source.class_names is not None:
         _check_classes(source.class_names, request)
     decoded, size, guessed = _decode(source, request, pixels)
     try:
         found = {row.class_name for row in decoded.rows}
-        if lost := set(filter(request.wants, source.class_names or ())) - found:
+        if lost := set(source.class_names or ()) - found:
             raise InputError(
                 f"The class {some(lost)} has no readable images. Replace them or remove the class."
             )
         _check_classes(found, request)
         share = None if request.layout.test_only else source.test_share
-        names, order, train_count, split_notes = arrange(decoded.rows, share)
+        # A benchmark's split must keep the size that its published results have.
+        by_group = not (request.released_split or source.benchmark)
+        arranged = arrange(decoded.rows, share, by_group, request.layout.growing)
     except InputError:
         # Unreadable files are the likelier cause.
         refuse_unreadable(decoded.unreadable, request)
         raise
+    names, order, train_count = arranged.class_names, arranged.order, arranged.train_count
     _reorder(pixels, order, row_bytes=size * size * 3)
 
     train_counts, test_counts = (
@@ -91,22 +96,12 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
         resized_by_guess=guessed,
         fingerprint=fingerprint,
         paper_tasks=known.tasks if known and complete else None,
-        notes=[*source.notes, *split_notes, *_depth_notes(decoded.bits_used)],
+        notes=[*source.notes, *arranged.notes, *_depth_notes(decoded.bits_used)],
         splits=source.splits,
         test_origins=[decoded.rows[row].origin for row in order[train_count:]],
         unreadable=sorted(decoded.unreadable),
-    )
-
-
-def _test_images(source: Source) -> Source:
-    """The test split alone, or everything if there is none."""
-    if not any(sample.is_test for sample in source.samples()):
-        return source
-    return dataclasses.replace(
-        source,
-        samples=lambda: (x for x in source.samples() if x.is_test),
-        count=None,
-        class_names=None,
+        train_groups=arranged.train_groups,
+        regrouped=arranged.regrouped,
     )
 
 
@@ -128,23 +123,22 @@ def refuse_too_few(names: Collection[str], request: Request) -> None:
         )
 
 
-def _check_classes(names: Collection[str], request: Request) -> None:
-    if request.classes and (absent := request.classes.difference(names)):
+def refuse_absent(listed: ClassFilter, names: Collection[str], where: str) -> None:
+    if listed and (absent := listed.difference(names)):
         raise InputError(
-            f"--class_list names {some(absent)}, which {request.where} does not have. "
-            "Correct the list: one class name a line."
+            f"--class_list names {some(absent)}, which {where} does not have. "
+            "Correct the list: one class name per line."
         )
+
+
+def _check_classes(names: Collection[str], request: Request) -> None:
+    refuse_absent(request.classes, names, request.where)
     refuse_too_few(request.classes or names, request)
 
 
 def _decode(source: Source, request: Request, pixels: Path) -> tuple[decoding.Decoded, int, bool]:
     """Returns the pass, the image size, and whether that size was this package's own choice."""
-    count = source.count
-    if request.classes and request.classes != set(source.class_names or ()):
-        count = None
-
-    def samples() -> Iterator[Sample]:
-        return (sample for sample in source.samples() if request.wants(sample.class_name))
+    count, samples = source.count, source.samples
 
     def run(size: int) -> decoding.Decoded:
         needed, free = (count or 0) * size * size * 3, shutil.disk_usage(pixels.parent).free

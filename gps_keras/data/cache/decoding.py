@@ -16,6 +16,7 @@ from gps_keras.data.io import images
 from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.messages import progress
 from gps_keras.data.io.tree import File
+from gps_keras.data.near_copies import family, sketch
 from gps_keras.data.source import Sample
 from gps_keras.utils.system import available_cores
 from gps_keras.utils.text import reason
@@ -33,6 +34,8 @@ class Row(NamedTuple):
     class_name: str
     digest: bytes
     origin: str
+    sketch: bytes
+    family: int
 
 
 @dataclasses.dataclass
@@ -47,11 +50,12 @@ class Decoded:
     unreadable: list[str] = dataclasses.field(default_factory=list)
 
 
-class _Picture(NamedTuple):
+class Picture(NamedTuple):
     pixels: bytes
     digest: bytes
     shape: tuple[int, int]
     bits_used: int | None
+    sketch: bytes
 
 
 def decode_all(
@@ -60,13 +64,14 @@ def decode_all(
     """Writes the readable samples to `target` as raw RGB rows, holding only a few in memory."""
     decoded = Decoded()
     with target.open("wb") as file, progress(title, count, " images") as advance:
-        for sample, outcome in _outcomes(samples, size, bicubic):
+        for sample, outcome in outcomes(samples, size, bicubic):
             origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
             if isinstance(outcome, str):
                 decoded.unreadable.append(f"{origin}: {outcome}")
             else:
                 file.write(outcome.pixels)
-                decoded.rows.append(Row(sample.is_test, sample.class_name, outcome.digest, origin))
+                marks = outcome.digest, origin, outcome.sketch, family(sample)
+                decoded.rows.append(Row(sample.is_test, sample.class_name, *marks))
                 decoded.bits_used.update(filter(None, [outcome.bits_used]))
                 decoded.shapes[outcome.shape] += 1
             advance(1)
@@ -75,7 +80,7 @@ def decode_all(
 
 def guess_size(samples: Iterable[Sample]) -> int:
     """What `choose_size` says of the first few samples."""
-    first = [outcome for _, outcome in _outcomes(itertools.islice(samples, 8), size=1)]
+    first = [outcome for _, outcome in outcomes(itertools.islice(samples, 8), size=1)]
     return choose_size(collections.Counter(x.shape for x in first if not isinstance(x, str)))
 
 
@@ -89,12 +94,12 @@ def choose_size(shapes: collections.Counter[tuple[int, int]]) -> int:
     return 32 if 2 * small > shapes.total() else 64
 
 
-def _outcomes(
+def outcomes(
     samples: Iterable[Sample], size: int, bicubic: bool = False
-) -> Iterator[tuple[Sample, _Picture | str]]:
+) -> Iterator[tuple[Sample, Picture | str]]:
     """Pairs each sample with its picture or the reason for having none, in no fixed order."""
     threads = min(_MAX_THREADS, available_cores())
-    waiting: collections.deque[tuple[Sample, Future[_Picture | str]]] = collections.deque()
+    waiting: collections.deque[tuple[Sample, Future[Picture | str]]] = collections.deque()
     with images.pillow_silenced(), ThreadPoolExecutor(threads) as pool:
         for sample in samples:
             try:
@@ -114,7 +119,7 @@ def _outcomes(
             yield sample, future.result()
 
 
-def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> _Picture | str:
+def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> Picture | str:
     try:
         image = images.decode(data) if isinstance(data, bytes) else Image.fromarray(data)
         digest = hashlib.sha256(repr(image.size).encode())
@@ -124,4 +129,5 @@ def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> _Picture | st
         return str(error)
     except MemoryError:
         return "there is not enough memory to decode it"
-    return _Picture(pixels, digest.digest()[:16], image.size, image.info.get("bits_used"))
+    depth = image.info.get("bits_used")
+    return Picture(pixels, digest.digest()[:16], image.size, depth, sketch(image))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +18,7 @@ from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import counted, reason, some
 
 # Raise this whenever the same input would give other files: layout, decoding, order or split.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FOLDER_NAME = ".gps_keras_cache"
 _PIXELS = "pixels.u8"
 _INDEX = "index.json"
@@ -28,13 +29,23 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
     cache = home / FOLDER_NAME
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        # A repeated run spells out the size that the first one left open.
-        own_size = _entry(cache, dataclasses.replace(request, image_size=None))
-        if request.image_size and own_size.exists():
-            with locked(own_size):
-                index = _current_index(own_size, stamp, request)
-                if index and index.image_size == request.image_size:
-                    return _open(own_size, index, request)
+        # Another entry may hold the same rows: a repeated run spells out the size that the first
+        # one left open, and most sets have no near-copies to split differently.
+        for size, released in itertools.product(
+            {None, request.image_size}, {False, request.released_split}
+        ):
+            other = _entry(
+                cache, dataclasses.replace(request, image_size=size, released_split=released)
+            )
+            if other.exists():
+                with locked(other):
+                    index = _current_index(other, stamp, request)
+                    if (
+                        index
+                        and request.image_size in (None, index.image_size)
+                        and (released == request.released_split or not index.regrouped)
+                    ):
+                        return _open(other, index, request)
         entry = _entry(cache, request)
         with locked(entry):
             index = _current_index(entry, stamp, request) or _write(entry, stamp, request, source())
@@ -48,8 +59,12 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
 
 def _entry(cache: Path, request: Request) -> Path:
     key = ascii((request.name, request.where, request.image_size, sorted(request.classes or ())))
-    key += ascii(request.layout) if any(request.layout) else ""
-    key += "bicubic" * request.bicubic
+    level, column, test_only, grouped, growing, image_column, several = request.layout
+    if level or column or test_only:
+        key += f"Layout(class_folders={level!a}, label_column={column!a}, test_only={test_only})"
+    key += "bicubic" * request.bicubic + "grouped" * grouped + "growing" * growing
+    key += f"images in {image_column!a}" if image_column else ""
+    key += "lone" * (level == "top" and not several) + "released" * request.released_split
     return cache / f"{request.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
 
 
@@ -88,6 +103,8 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
     pixels = np.memmap(entry / _PIXELS, dtype=np.uint8, mode="r").reshape(-1, size, size, 3)
     classes = np.arange(len(index.class_names), dtype=np.int64)
     train_count = sum(index.train_counts)
+    use_groups = index.train_groups and not request.released_split
+    groups = np.array(index.train_groups) if use_groups else None
 
     notes = list(index.notes)
     if index.unreadable:
@@ -98,7 +115,7 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
     return ImageSet(
         name=index.name,
         class_names=tuple(index.class_names),
-        train=Split(pixels[:train_count], np.repeat(classes, index.train_counts)),
+        train=Split(pixels[:train_count], np.repeat(classes, index.train_counts), groups=groups),
         test=Split(
             pixels[train_count:], np.repeat(classes, index.test_counts), tuple(index.test_origins)
         ),
@@ -106,4 +123,5 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
         paper_tasks=index.paper_tasks,
         notes=tuple(notes),
         splits=index.splits,
+        regrouped=index.regrouped or bool(index.train_groups),
     )

@@ -82,6 +82,10 @@ def open_archive(path: Path) -> Iterator[Folder]:
                 members = _tar_members(path, stack)
             elif zipfile.is_zipfile(path):
                 members = _zip_members(path, stack.enter_context(zipfile.ZipFile(path)))
+            elif not re.search(f"{SUFFIX}$", path.name, re.IGNORECASE):
+                raise InputError(
+                    f"{path} is not a folder, a zip or tar archive, or a table. Give one of those."
+                )
             else:
                 raise InputError(
                     f"{path} is not a zip or tar archive, or is cut short. "

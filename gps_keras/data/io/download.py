@@ -6,12 +6,15 @@ import re
 import time
 from collections.abc import Sequence
 from pathlib import Path
-
-import requests
+from typing import TYPE_CHECKING
 
 from gps_keras.data.io.messages import locked, progress, say
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import reason
+
+# It is slow to import, and most data sets are not downloaded.
+if TYPE_CHECKING:
+    import requests
 
 CONNECT_SECONDS, READ_SECONDS = 5.0, 30.0
 PAUSES = (1, 2, 4, 8, 16)
@@ -59,6 +62,8 @@ def fetch(choices: Sequence[Download], folder: Path) -> Path:
 
 def why_unreachable(url: str) -> str | None:
     """None if the server answers at all, or is only slow to."""
+    import requests
+
     try:
         requests.head(url, timeout=CONNECT_SECONDS)
     except requests.ReadTimeout:
@@ -68,7 +73,9 @@ def why_unreachable(url: str) -> str | None:
     return None
 
 
-def _explained(error: requests.RequestException) -> str:
+def _explained(error: "requests.RequestException") -> str:
+    import requests
+
     if isinstance(error, requests.exceptions.SSLError):
         detail = re.search(r"certificate verify failed: ([^(]+)", str(error))
         why = f"its certificate is not trusted: {detail[1].strip()}" if detail else "TLS failed"
@@ -83,6 +90,8 @@ def _explained(error: requests.RequestException) -> str:
 
 
 def _fetch(download: Download, target: Path) -> None:
+    import requests
+
     partial = target.with_name(f".{target.name}.part")
     failures = 0
     for tries_left in reversed(range(_MAX_TRIES)):
@@ -113,6 +122,8 @@ def _fetch(download: Download, target: Path) -> None:
 
 
 def _receive(download: Download, partial: Path) -> None:
+    import requests
+
     have = _size(partial)
     headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={have}-"} if have else {})
     timeout = CONNECT_SECONDS, READ_SECONDS

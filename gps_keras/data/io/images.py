@@ -101,7 +101,7 @@ def decode(encoded: bytes) -> Image.Image:
     If a 16-bit file used fewer bits, `info["bits_used"]` says how many.
     """
     try:
-        image = _open(encoded)
+        image = open_encoded(encoded)
         if image.width * image.height > MAX_PIXELS:
             raise ValueError(
                 f"{image.width} x {image.height} is over the limit of {MAX_PIXELS:,} pixels"
@@ -138,7 +138,8 @@ def pillow_silenced() -> Iterator[None]:
         yield
 
 
-def _open(encoded: bytes) -> ImageFile.ImageFile:
+def open_encoded(encoded: bytes) -> ImageFile.ImageFile:
+    """Reads the header alone."""
     if re.match(_HEIF, encoded, re.DOTALL):
         try:
             import pillow_heif

@@ -40,7 +40,7 @@ def read_names(file: File) -> frozenset[str]:
         else:
             names.add(re.sub(r'^"(.*)"$', r"\1", line))
     if not names:
-        raise InputError(f"{file.path} names no classes. Write one class name a line.")
+        raise InputError(f"{file.path} names no classes. Write one class name per line.")
     return frozenset(names)
 
 

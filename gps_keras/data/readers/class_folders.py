@@ -1,13 +1,13 @@
 """A folder for each class, inside the splits that `layouts` has found."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from gps_keras.data.cache.splitting import refuse_test_only
 from gps_keras.data.io.images import is_image
 from gps_keras.data.io.tree import File, Folder
-from gps_keras.data.readers.splits import is_container, is_plain, role
-from gps_keras.data.source import ClassFilter, Sample, Source
+from gps_keras.data.readers.splits import is_container, is_no_label, is_plain, role
+from gps_keras.data.source import ClassFilter, Layout, Sample, Source
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import counted, some
 
@@ -22,9 +22,9 @@ _TOOLS_FOLDERS = (
 LAYOUT = "Put each class's images in a folder of its own, as in photos/cat/1.jpg."
 
 
-def unwrap(root: Folder) -> Folder:
+def unwrap(root: Folder, is_class: Callable[[Folder], bool] = lambda folder: False) -> Folder:
     """Goes down through wrapper folders, and stops above a lone class."""
-    while len(root.folders) == 1 and holds_folders(root.folders[0]):
+    while len(x := root.folders) == 1 and holds_folders(x[0]) and not is_class(x[0]):
         root = root.folders[0]
     return root
 
@@ -66,9 +66,9 @@ def from_splits(
     test: Sequence[Folder],
     wanted: ClassFilter,
     notes: Sequence[str] = (),
-    level: str | None = None,
+    layout: Layout = Layout(),
 ) -> Source:
-    """Reads the class folders inside the given splits. `level` may be "innermost"."""
+    """Reads the class folders inside the given splits."""
     if not classes_in(train):
         raise InputError(f"{train[0].path} has no class folders. {LAYOUT}")
     samples: list[Sample] = []
@@ -79,37 +79,47 @@ def from_splits(
         passed_over += [file for split in splits for file in split.files if is_image(file)]
         classes = classes_in(splits)
         hidden.update(*(_above_classes(split).hidden_folders for split in splits))
-        if level == "innermost":
+        if layout.class_folders == "innermost":
             passed_over += [file for x in classes for file in _above_leaves(x) if is_image(file)]
             classes = [leaf for folder in classes for leaf in _leaves(folder)]
         for folder in classes:
             if wanted is not None and folder.name not in wanted:
+                continue
+            # A person may be called Nan, and only tables write that for a gap.
+            if "label" in folder.name.lower() and is_no_label(folder.name, wanted):
+                notes.append(f"{folder.path} is not read as a class, unless --class_list names it.")
                 continue
             _check_name(folder)
             before = len(samples)
             own = {} if test else own_splits(folder)
             tests = set(x.walk()) if (x := own.get("test") or own.get("validation")) else set()
             used = {*own["train"].walk(), *tests} if own else None
+            parents = map(inside, own.values() or [folder]) if layout.group_folders else ()
+            groups = {file: x.name for each in parents for x in each.folders for file in x.walk()}
             for file in folder.walk():
                 if is_image(file) and (used is None or file in used):
-                    samples.append(Sample(file, folder.name, is_test or file in tests))
+                    group = groups.get(file, "")
+                    samples.append(Sample(file, folder.name, is_test or file in tests, group=group))
                 else:
                     passed_over.append(file)
             if len(samples) == before and not is_test:
                 empty.append(folder.path)
             if not own and any(map(has_images, folder.folders)):
                 nested.add(folder.name)
-    if empty:
+    if empty and samples and not layout.several_classes:
+        notes.append(f"Passed over class folders that hold no images: {some(empty)}.")
+    elif empty:
         raise InputError(
             f"The class folder {some(empty)} is empty: it holds no images. "
             "Add some, or remove the folder."
         )
     trained = {sample.class_name for sample in samples if not sample.is_test}
     refuse_test_only({sample.class_name for sample in samples} - trained)
-    if nested:
+    if nested and not layout.group_folders:
         notes.append(
             f"Images in sub-folders count for the class above them: {some(nested)}. "
-            "--class_folders=innermost makes the sub-folders the classes."
+            "--class_folders=innermost makes the sub-folders the classes, and --group_folders "
+            "keeps each on one side of the split."
         )
     if hidden := {name for name in hidden if not re.match(_TOOLS_FOLDERS, name)}:
         notes.append(f"Passed over hidden folders: {some(hidden)}. Rename any that is a class.")

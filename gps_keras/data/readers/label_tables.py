@@ -1,29 +1,36 @@
-"""Labels from a CSV or TSV file beside the images, as spreadsheets and other tools save it."""
+"""Which columns of a table hold the image, the class and the split. Two that fit stop the run."""
 
-import collections
-import csv
-import io
+import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from gps_keras.data.io.images import has_image_suffix
-from gps_keras.data.io.text import read_bytes
 from gps_keras.data.io.tree import File, MissingFile, normalised
-from gps_keras.data.readers.splits import role
-from gps_keras.data.source import Sample
+from gps_keras.data.readers.image_index import ImageIndex, path_in
+from gps_keras.data.readers.records import Sheet
+from gps_keras.data.readers.splits import is_no_label, is_plain, role
+from gps_keras.data.source import ClassFilter, Layout, Sample
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted, decoded_text, folded, looks_western, some
+from gps_keras.utils.text import counted, folded, looks_western, some
 
-SUFFIX = r".*\.[ct]sv"
-# Best first: a name is preferred to a number.
+# Best first: a name is preferred to a number. The last is for such as corrected_label.
 _LABEL_HEADINGS = (
-    "(label|class|category)name",
+    "(label|class|category)[.]?name",
     "labels?|class(es)?|category|target",
-    "(label|class|category)(id|idx|index)|species|breed|diagnosis|dx|choice|tag|y",
+    "(label|class|category)[.]?(id|idx|index)|species|breed|diagnosis|dx|choices?|tags?|y",
+    r"(?!.*(pred|score|conf|prob|count|source|date|time)).*(label|class|category)s?(v?\d+|new|old)?",
 )
-_SPLIT_HEADINGS = "(data)?(split|set)|subset|partition|usage|phase"
-_NO_LABEL = ("", "n/a", "#n/a", "nan", "null")
+_IMAGE_HEADINGS = ".*(image|img|file|photo|picture)(id|name|path|url)?|path|url"
+_SPLIT_HEADINGS = "(data|sub)?set|partition|usage|phase|stage|mode|fold"
+_ROW_NUMBERS = "|#|unnamed:0|index|row|no[.]?"
+_BOOKKEEPING = "(annotation|task)?id|annotator|(created|updated)at|leadtime|width|height|date"
+_TOTALS = r"(?i)\W*((grand|sub)\W?)?(totals?|sum|summe|gesamt|count|average|合计)\b.*"
+_MARKS = {
+    word: word in ("1", "true", "yes") for word in ("", "0", "1", "false", "true", "no", "yes")
+}
+
+Columns = dict[int, list[str]]
 
 
 class Table(NamedTuple):
@@ -35,166 +42,249 @@ class Table(NamedTuple):
     notes: list[str]
 
 
-class ImageIndex:
-    """Finds the image that a cell means: by the end of its path, with or without its extension."""
+def read_table(
+    file: File, sheet: Sheet, index: ImageIndex, layout: Layout, wanted: ClassFilter
+) -> Table | None:
+    """Returns None if the sheet names none of the images, or has no column of labels."""
+    own_split, notes = index.split_of(file, file.name, sheet.name), []
 
-    def __init__(self, images: Iterable[File], root: str) -> None:
-        self._root = root
-        self._by_stem = collections.defaultdict(list)
-        for image in images:
-            self._by_stem[_parts(image.path)[-1]].append(image)
+    def find(cell: str) -> list[File]:
+        return index.find(cell, file, own_split) if cell else []
 
-    def find(self, cell: str, table: File, split: str) -> list[File]:
-        """The images that fit best. More than one means that the cell does not tell them apart."""
-        wanted, home = _parts(cell), _parts(table.path)[:-1]
-        name = normalised(re.split(r"[/\\]", cell)[-1])
-
-        def fit(image: File) -> tuple[int | bool, ...]:
-            parts = _parts(image.path)
-            shared = next((n for n in range(len(wanted), 1, -1) if parts[-n:] == wanted[-n:]), 1)
-            same_split = self.split_of(image) == split
-            return shared, same_split, parts[: len(home)] == home, normalised(image.name) == name
-
-        fits = {image: fit(image) for image in self._by_stem.get(wanted[-1], [])}
-        best = max(fits.values(), default=None)
-        return [image for image in fits if fits[image] == best and self._allows(image, best, split)]
-
-    def split_of(self, file: File) -> str:
-        """The role of the innermost folder that has one. A table's own name counts too."""
-        parts = re.split(r"[/\\]", file.path.removeprefix(self._root))
-        names = parts if re.fullmatch(SUFFIX, file.name, re.IGNORECASE) else parts[:-1]
-        return next(filter(None, map(role, reversed(names))), "")
-
-    def _allows(self, image: File, fit: tuple[int | bool, ...] | None, split: str) -> bool:
-        # A training image that is missing must not be replaced by a test image of its name.
-        crosses = {split, self.split_of(image)} == {"train", "test"}
-        return not crosses or bool(fit and fit[0] > 1)
-
-
-def read_table(file: File, index: ImageIndex, column: str | None) -> Table | None:
-    """Returns None if the table names none of the images, or gives them no labels."""
-    data, notes = read_bytes(file), []
-    if "\ufffd" in (text := decoded_text(data)):
-        text = data.decode("cp1252", errors="replace")
-        notes.append(f"{file.name} is not UTF-8, and was read as Windows-1252. Check the classes.")
-    lines, own_split = _lines(text), index.split_of(file)
-
-    def names_image(cell: str) -> bool:
-        return bool(cell and index.find(cell, file, own_split))
-
-    scores = collections.Counter[int]()
-    for _, cells in lines[:200] + lines[200::50]:
-        for place, cell in enumerate(cells):
-            # Row numbers and labels can pass for the names 0.jpg, 1.jpg and so on.
-            scores[place] += names_image(cell) * (
-                1 + 2 * has_image_suffix(cell) + (not cell.isdigit())
+    width = max((len(cells) for _, cells in sheet.lines), default=0)
+    lines = [(number, cells + [""] * (width - len(cells))) for number, cells in sheet.lines]
+    if not (found := _image_column(file, [cells for _, cells in lines], find, layout)):
+        return None
+    place, start = found
+    header = lines[start - 1][1] if start else [""] * width
+    headed = len(sheet.lines[start - 1][1]) if sheet.unit == "line" and any(header[1:]) else width
+    body, lines = [], [line for line in lines[start:] if line[1] != header]
+    for number, cells in lines:
+        # An unquoted comma, or R's row names, would put cells under the wrong headings.
+        if any(cells[headed:]):
+            raise InputError(
+                f"{file.path}, line {number}, has more cells than its header. Give each column a "
+                "heading, and put a cell that holds the delimiter in double quotes."
             )
-    if not +scores:
+        is_total = not find(cells[place]) and not has_image_suffix(cells[place])
+        if cells[place] and not (is_total and any(re.fullmatch(_TOTALS, x) for x in cells)):
+            body.append((number, cells))
+    if others := len(lines) - len(body):
+        notes.append(f"Passed over {counted(others, 'row')} of {file.name}: totals, or no image.")
+    columns = {n: [_whole(cells[n]) for _, cells in body] for n in range(width) if n != place}
+    given = _named(layout.label_column, header, columns)
+    splits = [x or own_split for x in _take_splits(header, columns, given) or [""] * len(body)]
+    if layout.label_column and not given:
         return None
-    place = max(scores, key=lambda n: (scores[n], len({cells[n] for _, cells in lines})))
-    first = next(n for n, (_, cells) in enumerate(lines) if names_image(cells[place]))
-    above = [
-        n for n in range(first) if lines[n][1][place] and not has_image_suffix(lines[n][1][place])
-    ]
-    known = [n for n in above if any(_is_label_heading(cell) for cell in lines[n][1])]
-    start = (known or above or [-1])[-1] + 1
-    header = lines[start - 1][1] if start else [""] * len(lines[0][1])
-    body = [(number, cells) for number, cells in lines[start:] if cells != header and cells[place]]
-    splits = next(
-        (n for n, h in enumerate(header) if re.fullmatch(_SPLIT_HEADINGS, folded(h))), None
-    )
-    found = _labels(file, header, [cells for _, cells in body], {place, splits}, column)
-    if found is None:
+    labels, guess = (columns[given[0]], "") if given else _labels(file, header, columns)
+    # Such as id2label.json, whose numbers are those of classes and not of 0.jpg and 1.jpg.
+    lists_classes = len(set(labels)) == len(body) and all(x[place].isdigit() for _, x in body)
+    if not labels or (lists_classes and not (own_split or layout.image_column)):
         return None
-    if notes and not looks_western(label for label in found[0] if not label.isascii()):
-        raise InputError(f"{file.path} is in an unknown code page. Save it as CSV UTF-8.")
+    if guess:
+        notes.append(f"The classes are column {guess!r} of {file.name}. See --label_column.")
+    if sheet.guessed_code_page:
+        if not looks_western(label for label in labels if not label.isascii()):
+            raise InputError(f"{file.path} is in an unknown code page. Save it as CSV UTF-8.")
+        notes.append(f"{file.name} is not UTF-8, and was read as Windows-1252. Check the classes.")
 
     rows: dict[str, tuple[Sample, str]] = {}
-    for (number, cells), label in zip(body, found[0], strict=True):
-        split = own_split if splits is None else role(cells[splits])
-        images = index.find(cells[place], file, split or "train")
-        where = f"{file.path}, line {number}"
-        if split is None:
+    blank, alone = [], set() if given else set(labels)
+    for (number, cells), cell, split in zip(body, labels, splits, strict=True):
+        where, classes = f"{file.path}, {sheet.unit} {number}", _classes_in(cell, alone)
+        if split not in ("", "train", "validation", "test", "unlabelled"):
+            raise InputError(f"{where}: the split is {split}. Write train, val or test.")
+        if len(classes) > 1:
             raise InputError(
-                f"{where}: {cells[splits or 0]!r} is not train, val or test. Correct it."
+                f"{where} gives {cells[place]} several classes: {some(classes)}. Keep one per "
+                "image. If that text is one class, name its column with --label_column."
             )
-        if len(images) > 1:
+        if not classes or is_no_label(label := classes.pop(), wanted):
+            blank.append(cell)
+            continue
+        if len(images := index.find(cells[place], file, split or "train")) > 1:
             paths = some(image.path for image in images)
             raise InputError(f"{where}: {cells[place]} could be {paths}. Write its folder too.")
         image = images[0] if images else MissingFile(f"{cells[place]} ({where})")
-        if label.lower() not in _NO_LABEL:
-            row = Sample(image, label), split or index.split_of(image) or "train"
-            if (earlier := rows.setdefault(image.path, row)[0].class_name) != label:
-                raise InputError(
-                    f"{where}: {cells[place]} already has the class {earlier!r}. Keep one of them."
-                )
-    if blank := sum(label.lower() in _NO_LABEL for label in found[0]):
-        notes.append(f"Passed over {counted(blank, 'row')} of {file.name} with no label.")
-    return Table(file, list(rows.values()), found[1], notes) if rows else None
+        row = Sample(image, label), split or index.split_of(image) or "train"
+        if (earlier := rows.setdefault(image.path, row)[0].class_name) != label:
+            raise InputError(
+                f"{where}: {cells[place]} already has the class {earlier!r}. Keep one of them."
+            )
+    if blank:
+        rest = f"with no label: {some(set(blank))}"
+        notes.append(f"Passed over {counted(len(blank), 'row')} of {file.name} {rest}.")
+    return Table(file, list(rows.values()), not guess, notes)
 
 
-def _lines(text: str) -> list[tuple[int, list[str]]]:
-    """The numbered rows that are not empty, all of one width, cut at the likeliest delimiter."""
+def _image_column(
+    file: File, rows: list[list[str]], find: Callable[[str], list[File]], layout: Layout
+) -> tuple[int, int] | None:
+    """The column that names the images, and the first row under the header."""
+    columns = dict(enumerate(zip(*rows[:200], *rows[200::50], strict=True)))
+    hits = {n: {cell for cell in cells if find(cell)} for n, cells in columns.items()}
+    if not any(hits.values()):
+        return None
+    files = {n for n, cells in columns.items() if any(has_image_suffix(path_in(x)) for x in cells)}
 
-    def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+    def start_of(place: int) -> int:
+        named = (n for n, cells in enumerate(rows) if find(cells[place]))
+        # A heading can pass for the name image.jpg.
+        first = next((n for n in named if n > 9 or not _is("image|photo|file", rows[n][place])), 0)
+        above = [n for n in range(first) if not any(has_image_suffix(path_in(x)) for x in rows[n])]
+        known = [n for n in above if any(_rank(cell) is not None for cell in rows[n])]
+        return (known or [n for n in above if rows[n][place]] or [-1])[-1] + 1
+
+    start = start_of(max(hits, key=lambda n: (bool(hits[n]) and n in files, len(hits[n]))))
+    header = rows[start - 1] if start else [""] * len(columns)
+    fit = [n for n in hits if hits[n]]
+    if layout.image_column:
+        fit = _named(layout.image_column, header, fit)
+    else:
+        files.update(n for n in columns if _is(_IMAGE_HEADINGS, header[n]))
+
+        def may_name_images(n: int) -> bool:
+            """Labels, row numbers and other numbers can pass for cat.jpg or 1.jpg."""
+            if _rank(header[n]) is not None or not all(map(str.isdigit, hits[n])):
+                return _rank(header[n]) is None
+            if start and _is(_ROW_NUMBERS, header[n]):
+                return False
+            return not files or (any(hits[x] for x in files) and not _is(_BOOKKEEPING, header[n]))
+
+        fit = [n for n in fit if n in files or may_name_images(n)]
+        most = max((len(hits[n]) for n in fit), default=0)
+        fit = sorted((n for n in fit if 2 * len(hits[n]) > most), key=lambda n: -len(hits[n]))
+    for other in fit[1:]:
+        pairs = ((find(cells[fit[0]]), find(cells[other])) for cells in rows[start:])
+        if any(one and two and set(one).isdisjoint(two) for one, two in pairs):
+            raise _unclear(file, header, fit, "images", "image")
+    return (fit[0], start_of(fit[0])) if fit else None
+
+
+def _take_splits(header: list[str], columns: Columns, kept: Collection[int]) -> list[str] | None:
+    """Removes the column of splits. Returns each row's role, or its quoted text if it has none."""
+    for n, cells in columns.items():
+        heading, words = folded(header[n]), set(filter(None, cells))
+        roles = set(map(role, words)) - {None} if len(words) < 10 else set()
+        marked = heading.startswith("is") and role(heading[2:])
+        by_heading = (
+            marked or _is("(data)?split", heading) or (roles and _is(_SPLIT_HEADINGS, heading))
         )
-        try:
-            for row in reader:
-                cells = [normalised(cell).replace("\xa0", " ").strip() for cell in row]
-                if any(cells) and not re.match(r"#\s|sep=", cells[0]):
-                    yield reader.line_num, cells
-        except csv.Error:
-            return
-
-    def evenness(delimiter: str) -> tuple[int, bool]:
-        table = [cells for _, cells in rows(text[:50_000], delimiter) if len(cells) > 1]
-        widths = collections.Counter(map(len, table))
-        return max(widths.values(), default=0), delimiter != " "
-
-    lines = list(rows(text, max("\t;,| ", key=evenness)))
-    width = max((len(cells) for _, cells in lines), default=0)
-    return [(number, cells + [""] * (width - len(cells))) for number, cells in lines]
+        by_cells = len(roles) > 1 and all(map(is_plain, words)) and _rank(heading) is None
+        if n in kept or not (by_heading or by_cells):
+            continue
+        del columns[n]
+        if marked:
+            meanings = {True: marked, False: "test" if marked == "train" else ""}
+            return [meanings[_MARKS[x.lower()]] if x.lower() in _MARKS else repr(x) for x in cells]
+        # Where no row is marked for training, the blank ones are.
+        blank = "empty" if "train" in roles else "train" if words else ""
+        return [role(cell) or repr(cell) if cell else blank for cell in cells]
+    return None
 
 
-def _labels(
-    file: File, header: list[str], body: list[list[str]], taken: set[int | None], column: str | None
-) -> tuple[list[str], bool] | None:
-    """Each row's label, and whether a heading settled which column holds it."""
-    # A spreadsheet writes 3.0 or 3,0 for a whole number once its column has a gap.
-    columns = {
-        place: [re.sub(r"^(\d+)[.,]0+$", r"\1", cells[place]) for cells in body]
-        for place in range(len(header))
-        if place not in taken and any(cells[place] for cells in body)
-    }
-    if column:
-        chosen = [n for n in columns if folded(column) in (folded(header[n]), str(n + 1))]
-        return (columns[chosen[0]], True) if chosen else None
-    for pattern in _LABEL_HEADINGS:
-        if len(chosen := [n for n in columns if re.fullmatch(pattern, folded(header[n]))]) == 1:
-            return columns[chosen[0]], True
-    marks = list(zip(*columns.values(), strict=True))
-    if len(columns) > 1 and all(header[n] and {*columns[n]} <= {"0", "1"} for n in columns):
-        if any(row.count("1") > 1 for row in marks):
-            raise InputError(f"{file.path} gives some images several classes. Keep one for each.")
-        names = [header[n] for n in columns]
-        return [names[row.index("1")] if "1" in row else "" for row in marks], True
-    repeating = [n for n, values in columns.items() if 1 < len(set(values)) < len(values)]
-    if len(repeating) > 1:
+def _labels(file: File, header: list[str], columns: Columns) -> tuple[list[str], str]:
+    """Each row's label, and the name of its column if no heading said that it holds labels."""
+    ranks = {n: rank for n in columns if (rank := _rank(header[n])) is not None}
+    if "x" in map(folded, header):
+        ranks = {n: rank for n, rank in ranks.items() if folded(header[n]) != "y"}
+    used = {n: cells for n, cells in columns.items() if any(cells)}
+    marks = [n for n in used if header[n] and {x.lower() for x in used[n]} <= _MARKS.keys()]
+    if len(marks) > 1 and ranks.keys() <= set(marks):
+        rows = zip(*(used[n] for n in marks), strict=True)
+        hot = [
+            [header[n] for n, x in zip(marks, row, strict=True) if _MARKS[x.lower()]]
+            for row in rows
+        ]
+        if all(len(names) == 1 for names in hot):
+            return list(map(json.dumps, hot)), ""
+        # Roboflow's file is always one-hot, and one stray cell must not drop a class.
+        if (stray := used.keys() - marks) and file.name == "_classes.csv":
+            raise InputError(
+                f"The column {some(header[n] for n in stray)} of {file.path} holds "
+                f"{some({x for n in stray for x in used[n]} - _MARKS.keys())}. Write 0 or 1."
+            )
+        if not stray and (not ranks or file.name == "_classes.csv"):
+            return list(map(json.dumps, hot)), ""
+        raise _unclear(file, header, used, "classes", "label")
+    fit = sorted(ranks.keys() & used.keys(), key=lambda n: (ranks[n], n))
+    if ranks and not fit:
+        if role(file.name) == "test":
+            return [], ""
         raise InputError(
-            f"Cannot tell which column of {file.path} holds the classes: "
-            f"{some(header[n] or str(n + 1) for n in repeating)}. Name it with --label_column."
+            f"The column {some(header[n] for n in ranks)} of {file.path} is empty. Fill in each "
+            "image's class, or name another column with --label_column."
         )
-    return (columns[repeating[0]], False) if repeating else None
+    repeating = {n for n, cells in used.items() if len(set(cells)) < len(cells)}
+    if not fit:
+        # Numbers that never repeat count or measure something.
+        fit = [
+            n
+            for n, cells in used.items()
+            if (n in repeating or any(re.search(r"[^\W\d]", cell) for cell in cells))
+            and not _is(_BOOKKEEPING, header[n])
+            and not has_image_suffix(path_in(cells[0]))
+        ]
+        if repeating.isdisjoint(fit):
+            return [], ""
+    if not all(ranks and agree(used[fit[0]], used[n]) for n in fit[1:]):
+        raise _unclear(file, header, fit, "classes", "label")
+    return used[fit[0]], "" if ranks else header[fit[0]] or str(fit[0] + 1)
 
 
-def _is_label_heading(cell: str) -> bool:
-    return any(re.fullmatch(pattern, folded(cell)) for pattern in _LABEL_HEADINGS)
+def agree(ones: Sequence[str], others: Sequence[str], also: Collection[str] = ()) -> bool:
+    """Whether two columns are the same classes under other names, as names and numbers are.
+
+    `also` are further classes of `ones`, which cannot be another name for one of them.
+    """
+    pairs, names = set(zip(ones, others, strict=True)), set(ones)
+    renamed = all(a == b or b.isdigit() or (b not in names and b not in also) for a, b in pairs)
+    return renamed and len(pairs) == len(names) == len(set(others))
 
 
-def _parts(path: str) -> Sequence[str]:
-    """A path without what tools change: case, slashes, the extension and a number's zeros."""
-    *folders, name = re.split(r"[/\\]+", normalised(path).casefold())
-    name = name.rpartition(".")[0] if has_image_suffix(name) else name
-    return [*folders, re.sub(r"^0*(\d+)(\.0)?$", r"\1", name)]
+def _classes_in(cell: str, alone: Collection[str]) -> set[str]:
+    """The classes that a cell lists, as JSON or Python does, or as others stand `alone`."""
+    if re.fullmatch(r"""\[\s*(["'{\d].*)?\]|\{\s*(["'].*)?\}""", cell, re.DOTALL):
+        try:
+            listed = json.loads(cell)
+        except (ValueError, RecursionError):
+            quoted = {word for _, word in re.findall(r"""(['"])(.*?)\1""", cell)}
+            return quoted - {"choices"} or {cell}
+        listed = listed.get("choices", listed) if isinstance(listed, dict) else listed
+        # An object, such as a box, is no class. Its keys are shown in the refusal.
+        items = listed if isinstance(listed, list) else [listed]
+        return {
+            normalised(str(y)).strip() for x in items for y in (x if isinstance(x, dict) else [x])
+        }
+    if len(words := set(re.split(r"\s*[,;|]\s*", cell)) - {""}) > 1:
+        return {cell} if words.isdisjoint(alone) else words
+    words = set(cell.split())
+    return words if words and all(word in alone for word in words) else {cell}
+
+
+def _whole(cell: str) -> str:
+    """A spreadsheet writes 3.0 or 3,0 for 3 once its column has a gap, and NumPy writes 3e+00."""
+    return re.sub(r"(?i)^(\d+)([.,]0+)?(e\+0+)?$", r"\1", cell)
+
+
+def _named(given: str | None, header: list[str], places: Collection[int]) -> list[int]:
+    """The columns with this heading, or else the one with this number."""
+    headed = [n for n in places if given and folded(given) == folded(header[n])]
+    return headed or [n for n in places if given == str(n + 1)]
+
+
+def _rank(heading: str) -> int | None:
+    return next((n for n, pattern in enumerate(_LABEL_HEADINGS) if _is(pattern, heading)), None)
+
+
+def _is(pattern: str, heading: str) -> bool:
+    return bool(re.fullmatch(pattern, folded(heading)))
+
+
+def _unclear(
+    file: File, header: list[str], places: Collection[int], what: str, flag: str
+) -> InputError:
+    return InputError(
+        f"Cannot tell which column of {file.path} holds the {what}: "
+        f"{some(header[n] or str(n + 1) for n in places)}. Name it with --{flag}_column."
+    )

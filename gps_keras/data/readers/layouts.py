@@ -1,61 +1,153 @@
 """Working out how a user's folder holds its splits and labels, or saying why that is unclear."""
 
+import collections
 import contextlib
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
 
+from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.images import is_image
-from gps_keras.data.io.tree import File, Folder
-from gps_keras.data.readers import class_folders
+from gps_keras.data.io.tree import File, Folder, normalised
+from gps_keras.data.near_copies import grouped_by_name
+from gps_keras.data.readers import class_folders, records
 from gps_keras.data.readers.class_folders import LAYOUT, has_images, holds_folders
-from gps_keras.data.readers.label_tables import SUFFIX, ImageIndex, Table, read_table
-from gps_keras.data.readers.splits import is_container, is_plain, role
-from gps_keras.data.source import ClassFilter, Layout, Source
+from gps_keras.data.readers.image_index import ImageIndex
+from gps_keras.data.readers.label_tables import Table, agree, read_table
+from gps_keras.data.readers.splits import is_batch, is_container, is_no_label, is_plain, role
+from gps_keras.data.source import ClassFilter, Layout, Sample, Source
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted, some
+from gps_keras.utils.text import counted, folded, some
+
+_OUR_OUTPUT = {"run.json", "model.json", "report.html", "saved_model.pb"}
+_DOUBTFUL = r"(?i)-1|[-?]|none|unknown|unsure|unsorted|un(classifi|categori[sz])ed|to_?do|tbd|skip"
+_NO_CLASS = {"images", "img", "imgs", "photos", "pictures", "data"}
+_TEACHABLE_MACHINE = "-!-"
+_IMAGE_NAME = re.compile(rb"(?i)\w\.(jpe?g|png|bmp|webp|tiff?|heic)\b")
 
 
 def read(
     root: Folder, wanted: ClassFilter, layout: Layout = Layout(), table: File | None = None
 ) -> Source:
     """Reads class folders, or the tables that label the images under `root`, or the one given."""
-    files = [table] if table else [] if layout.class_folders else list(_tables(root))
+    notes = list(_drop_our_output(root))
+    source = _read(root, wanted, layout, table)
+    names = source.class_names or ()
+    doubtful = {name for name in names if re.fullmatch(_DOUBTFUL, name)}
+    if names and not layout.class_folders and all(map(is_batch, names)):
+        doubtful.update(names)
+    if doubtful and not wanted:
+        notes.append(f"Check that this is a class: {some(doubtful)}. --class_list picks classes.")
+    spellings = collections.Counter(folded(name).rstrip(".") for name in names)
+    if alike := [name for name in names if spellings[folded(name).rstrip(".")] > 1]:
+        notes.append(f"These separate classes are spelt almost alike: {some(alike, 8)}.")
+    if layout.group_folders and not any(sample.group for sample in source.samples()):
+        notes.append("--group_folders has no effect: no class has sub-folders.")
+    samples = grouped_by_name(source.samples())
+    return dataclasses.replace(source, samples=lambda: samples, notes=(*source.notes, *notes))
+
+
+def _read(root: Folder, wanted: ClassFilter, layout: Layout, table: File | None) -> Source:
+    files = [table] if table else [] if layout.class_folders else list(_label_files(root))
     index = ImageIndex(filter(is_image, root.walk()) if files else (), root.path)
+    tables: list[Table] = []
+    # Why each file that looks like labels was not read, and whether it names the images.
+    unread: dict[str, bool] = {}
+    for file in files:
+        sheets = []
+        try:
+            if file is table or re.fullmatch(records.READ, file.name, re.IGNORECASE):
+                sheets = records.read_sheets(file)
+            found = {x.name: read_table(file, x, index, layout, wanted) for x in sheets if x.lines}
+        except InputError as error:
+            unread[str(error)] = bool(sheets) or _looks_like_labels(file)
+            continue
+        tables += filter(None, found.values())
+        for sheet in [name for name in found if not found[name]] if found else [""]:
+            if file is table or _looks_like_labels(file):
+                where = f"{file.path}, sheet {sheet}," if sheet else file.path
+                unread[_why_unread(where, root, layout, bool(sheets))] = False
     by_folders = None
     try:
-        if not (table or layout.label_column):
+        if not (table or layout.label_column or layout.image_column):
             by_folders = _read_folders(root, wanted, layout)
     except InputError:
-        if not any(read_table(file, index, None) for file in files):
+        if not (tables or unread):
             raise
-    # Folders with names such as images/ or train_2/ give way to a table.
-    has_classes = by_folders and not all(map(is_container, by_folders.class_names or ()))
-    tables: list[Table] = []
-    for file in files:
-        # Beside class folders, a table that makes no sense as labels is of something else.
-        with contextlib.suppress(*[InputError] if has_classes else []):
-            tables += filter(None, [read_table(file, index, layout.label_column)])
-    if by_folders and (has_classes or not files):
-        return _checked_against(by_folders, [each for each in tables if each.headed], wanted)
-    if not tables:
-        column = f" in a column {layout.label_column!r}" if layout.label_column else ""
-        raise InputError(
-            f"No table gives labels{column} to images in {root.path}. Each row needs an image's "
-            "file name and its class. If the folders are the classes, give --class_folders=top."
-        )
-    return _from_tables(root, tables, wanted)
+    names = (by_folders and by_folders.class_names) or ()
+    if by_folders and not (tables or unread):
+        if names and {x.lower() for x in names} <= _NO_CLASS and not layout.class_folders:
+            raise InputError(
+                f"{root.path} has no labels. {LAYOUT} If {some(names)} is a class, give "
+                "--class_folders=top."
+            )
+        return by_folders
+    # Folders such as images/ and batch_2/ give way to a label file, and mostly so does a lone one.
+    holders = all(is_container(name) or is_batch(name) for name in names)
+    lone = len(names) == 1 and (layout.several_classes or not tables)
+    if by_folders and not (holders or lone):
+        source = _checked_against(by_folders, tables)
+    elif not tables or any(unread.values()):
+        reasons = sorted(unread, key=unread.__getitem__, reverse=True)
+        other = " If the folders are the classes, give --class_folders=top."
+        other *= len(names) > 1 or not holders
+        raise InputError(reasons[0] + other if reasons else _why_unread("", root, layout, True))
+    else:
+        source = _from_tables(root, tables, wanted, layout)
+    notes = [f"Not used: {reason}" for reason in list(unread)[:3]]
+    return dataclasses.replace(source, notes=(*source.notes, *notes))
 
 
-def _tables(folder: Folder) -> Iterator[File]:
-    """Those outside the class folders, where a table is more likely of boxes or notes."""
-    yield from (file for file in folder.files_named(SUFFIX) if role(file.name) != "unlabelled")
-    for inner in folder.folders:
-        if len(folder.folders) == 1 or is_container(inner.name) or not has_images(inner):
-            yield from _tables(inner)
+def _drop_our_output(folder: Folder) -> Iterator[str]:
+    """Removes the folders of runs, models and reports. Names those that have images too."""
+    for name, inner in list(folder.entries.items()):
+        if isinstance(inner, File):
+            continue
+        before = len(inner.entries)
+        yield from _drop_our_output(inner)
+        marks = _OUR_OUTPUT & inner.entries.keys()
+        if marks or name == "runs" or len(inner.entries) < before:
+            if not has_images(inner):
+                del folder.entries[name]
+            elif marks - {"report.html"}:
+                del folder.entries[name]
+                yield f"Passed over {inner.path}, which holds a model or a run: {some(marks)}."
 
 
-def _from_tables(root: Folder, tables: Sequence[Table], wanted: ClassFilter) -> Source:
+def _label_files(folder: Folder, is_class: bool = False) -> Iterator[File]:
+    """Inside a class folder a table is more likely of boxes or notes, unless its name tells."""
+    start = "(?=metadata|labels?[.]|_classes)" if is_class else "(?!~[$]|readme|licen[sc]e)"
+    for file in folder.files_named(f"{start}({records.READ}|{records.UNREAD})"):
+        if role(file.name) != "unlabelled" and file.name not in _OUR_OUTPUT:
+            yield file
+    for inner in (folders := folder.folders):
+        holds = len(folders) == 1 or is_container(inner.name) or is_batch(inner.name)
+        yield from _label_files(inner, is_class or (not holds and has_images(inner)))
+
+
+def _looks_like_labels(file: File) -> bool:
+    """Whether it is a table, or text that names image files."""
+    if not re.search(r"\.(json|xml|ya?ml|txt)$", file.name, re.IGNORECASE):
+        return role(file.name) != "test"
+    with contextlib.suppress(*READ_ERRORS), file.open() as stream:
+        return bool(_IMAGE_NAME.search(stream.read(10**6).replace(b"\0", b"")))
+    return False
+
+
+def _why_unread(file: str, root: Folder, layout: Layout, is_table: bool) -> str:
+    if not is_table:
+        return f"{file} may hold labels, but its format is not read. {records.REMEDY}"
+    given = [f" in a column {x!r}" if x else "" for x in (layout.label_column, layout.image_column)]
+    return (
+        f"{f'{file} gives no' if file else 'No table gives'} labels{given[0]} to images"
+        f"{given[1]} under {root.path}. Each row needs the name of an image there, and its class. "
+        "--image_column and --label_column name those columns."
+    )
+
+
+def _from_tables(
+    root: Folder, tables: Sequence[Table], wanted: ClassFilter, layout: Layout
+) -> Source:
     rows: dict[str, tuple] = {}
     for table in tables:
         for sample, split in table.rows:
@@ -65,7 +157,7 @@ def _from_tables(root: Folder, tables: Sequence[Table], wanted: ClassFilter) -> 
             if other.class_name != sample.class_name:
                 raise InputError(
                     f"{file.path} and {table.file.path} give {sample.picture.path} different "
-                    "classes. Give the right table as --dataset."
+                    "classes. Give the path of the right table, in place of its folder."
                 )
             # A table of all images may stand beside one of the test images.
             if split != other_split == "train":
@@ -73,9 +165,17 @@ def _from_tables(root: Folder, tables: Sequence[Table], wanted: ClassFilter) -> 
     present = {split for _, split, _ in rows.values()}
     # With no training split, whatever there is gets split here.
     used = ["train", "test" if "test" in present else "validation"] if "train" in present else None
+
+    def group_of(path: str, label: str) -> str:
+        folders = re.split(r"[/\\]", path.removeprefix(root.path))[1:-1]
+        own = [name for name in folders if name != label and not is_container(name)]
+        return "/".join(own) if layout.group_folders else ""
+
     samples = [
-        sample._replace(is_test=bool(used) and split != "train")
-        for sample, split, _ in rows.values()
+        sample._replace(
+            is_test=bool(used) and split != "train", group=group_of(path, sample.class_name)
+        )
+        for path, (sample, split, _) in rows.items()
         if (not used or split in used) and (wanted is None or sample.class_name in wanted)
     ]
     notes = [note for table in tables for note in table.notes]
@@ -85,45 +185,72 @@ def _from_tables(root: Folder, tables: Sequence[Table], wanted: ClassFilter) -> 
         notes.append(
             f"Passed over {counted(len(unlisted), 'image')} with no label: {some(unlisted, 2)}."
         )
-    files = [table.file for table in tables]
+    if not rows:
+        raise InputError(f"No row of {tables[0].file.path} has a label. Fill in the classes.")
+    files = list(dict.fromkeys(table.file for table in tables))
     return Source.of_files(samples, files, notes, f"labels from {some(f.name for f in files)}")
 
 
-def _checked_against(source: Source, tables: Sequence[Table], wanted: ClassFilter) -> Source:
-    """Class folders, unless a table gives one several classes. A table may add test images."""
+def _checked_against(source: Source, tables: Sequence[Table]) -> Source:
+    """Class folders, unless a table sorts the images otherwise. A table may add test images."""
     samples = {sample.picture.path: sample for sample in source.samples()}
     # A table writes the folder 00007 as 7.
     spelling = {re.sub(r"^0+(?=\d)", "", name): name for name in source.class_names or ()}
     spelling |= {name: name for name in source.class_names or ()}
     tests: dict[str, list] = {}
+    notes = list(source.notes)
     for table in tables:
-        known = [each for each, _ in table.rows if each.picture.path in samples]
-        pairs = {(each.class_name, samples[each.picture.path].class_name) for each in known}
-        if len(pairs) > len({folder for _, folder in pairs}):
+        known = [(x, split) for x, split in table.rows if x.picture.path in samples]
+        pairs = [
+            (samples[x.picture.path].class_name, spelling.get(x.class_name, x.class_name))
+            for x, _ in known
+        ]
+        folders, labels = [folder for folder, _ in pairs], [label for _, label in pairs]
+        choice = (
+            "Give the table's own path to use it, or keep to the folders with --class_folders=top."
+        )
+        if table.headed and not agree(folders, labels, spelling):
             raise InputError(
-                f"{table.file.path} and the folders give the images different classes. Give the "
-                "table as --dataset, or keep to the folders with --class_folders=top."
+                f"{table.file.path} and the folders give the images different classes. {choice}"
             )
-        if not any(each.is_test for each in samples.values()):
+        if folders != labels:
+            notes.append(f"The folders name the classes, and {table.file.name} does not. {choice}")
+        if table.headed and not any(each.is_test for each in samples.values()):
             tests[table.file.name] = [
                 each._replace(class_name=spelling[each.class_name], is_test=True)
                 for each, split in table.rows
-                if split in ("test", "validation")
-                and each.class_name in spelling
-                and each not in known
+                if split in ("test", "validation") and each.class_name in spelling
             ]
     name = max(tests, key=lambda name: len(tests[name]), default="")
-    if not tests.get(name):
-        return source
+    if not tests.get(name) or samples.keys() <= {each.picture.path for each in tests[name]}:
+        return dataclasses.replace(source, notes=tuple(notes))
     splits = f"{source.splits}; test labels from {name!r}"
-    notes = [note for note in source.notes if not re.search("so no labels|^Folders not used", note)]
-    return Source.of_files(
-        [*samples.values(), *tests[name]], [t.file for t in tables], notes, splits
-    )
+    notes = [note for note in notes if not re.search("so no labels|^Folders not used", note)]
+    samples |= {each.picture.path: each for each in tests[name]}
+    return Source.of_files(samples.values(), [each.file for each in tables], notes, splits)
 
 
 def _read_folders(root: Folder, wanted: ClassFilter, layout: Layout) -> Source:
-    root, notes = _above_the_splits(class_folders.unwrap(root))
+    def may_be_class(folder: Folder) -> bool:
+        wraps = is_container(folder.name) or folder.name == root.name.partition(".")[0]
+        wraps = wraps or any(role(x.name) and is_plain(x.name) for x in folder.folders)
+        lone = len(folder.folders) == 1 and not is_batch(folder.folders[0].name)
+        return not (layout.several_classes or wraps or lone)
+
+    above = class_folders.unwrap(root, may_be_class)
+    inner = above if layout.class_folders == "top" else class_folders.unwrap(above)
+    root, notes = _above_the_splits(inner)
+    if inner is not above and not layout.class_folders:
+        doubt = f"If {above.folders[0].name!r} is the one class, give --class_folders=top"
+        if all(is_batch(each.name) for each in inner.folders):
+            raise InputError(
+                f"Cannot tell whether the folders in {inner.path} are classes. {doubt}; "
+                "if they are, give --class_folders=innermost."
+            )
+        notes.append(f"The folders in {inner.path} are read as the classes. {doubt}.")
+    named = [(x, *normalised(x.name).rpartition(_TEACHABLE_MACHINE)[:2]) for x in root.files]
+    if taught := [Sample(x, label) for x, label, mark in named if mark and is_image(x)]:
+        return Source.of_files(taught, splits="labels from Teachable Machine's file names")
     train = _named(root, "train")
     others = [folder for folder in root.folders if folder not in train]
     unsure = not any(role(x.name) in ("test", "validation") for x in others) and any(
@@ -131,13 +258,17 @@ def _read_folders(root: Folder, wanted: ClassFilter, layout: Layout) -> Source:
     )
     if not train or (unsure and layout.class_folders):
         _refuse_unnamed_splits(root, layout)
-        if flat := [each.name for each in root.folders if role(each.name) and is_plain(each.name)]:
+        if flat := [
+            each.name
+            for each in root.folders
+            if is_plain(each.name) and not is_no_label(each.name, None)
+        ]:
             notes.append(f"{some(flat)} is read as a class. If it is a split, move it elsewhere.")
-        return class_folders.from_splits([root], [], wanted, notes, layout.class_folders)
+        return class_folders.from_splits([root], [], wanted, notes, layout)
     if unsure:
         raise InputError(
             f"Cannot tell whether {train[0].path} is a class or the training split. If it is the "
-            "split, give it as --dataset; if it is a class, add --class_folders=top."
+            "split, give its own path; if it is a class, add --class_folders=top."
         )
     test = _named(root, "test") or _named(root, "validation")
     notes += [
@@ -147,7 +278,7 @@ def _read_folders(root: Folder, wanted: ClassFilter, layout: Layout) -> Source:
     ]
     if unused := [folder.name for folder in others if folder not in test]:
         notes.append(f"Folders not used: {some(unused)}.")
-    source = class_folders.from_splits(train, test, wanted, notes, layout.class_folders)
+    source = class_folders.from_splits(train, test, wanted, notes, layout)
     words = [
         f"{use} on {some(x.name for x in xs)}"
         for use, xs in (("training", train), ("testing", test))
@@ -166,7 +297,7 @@ def _above_the_splits(root: Folder) -> tuple[Folder, list[str]]:
     if len(found) > 1:
         raise InputError(
             f"{root.path} holds several data sets: {some(x.path for x in found)}. "
-            "Give one as --dataset."
+            "Give the path of one."
         )
     return found[0], [f"Only {found[0].path} is read, since it holds the splits."]
 
@@ -193,13 +324,13 @@ def _refuse_unnamed_splits(root: Folder, layout: Layout) -> None:
         raise InputError(f"{root.path} has no train/ with class folders in it. {LAYOUT}")
     inner = {frozenset(x.name for x in class_folders.inside(each).folders) for each in folders}
     repeated = len(inner) == 1 and sum(not is_plain(name) for name in min(inner)) > 1
-    nested_split = any(_has_classes(each) for each in splits)
+    lots = folders if all(is_batch(each.name) for each in folders) else splits
     if (
-        not layout.class_folders
+        not (layout.class_folders or layout.group_folders)
         and len(folders) > 1
-        and (nested_split or (repeated and len(folders) <= 3))
+        and (any(map(_has_classes, lots)) or (repeated and len(folders) <= 3))
     ):
         raise InputError(
             f"Cannot tell whether {some(x.name for x in folders)} in {root.path} are classes or "
-            "splits. Name splits train/ and test/, or give --class_folders=top or innermost."
+            "hold them. Name splits train/ and test/, or give --class_folders=top or innermost."
         )

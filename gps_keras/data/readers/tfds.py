@@ -43,8 +43,7 @@ def read(
     """Prepares the set if need be, and returns its folder and its contents."""
     if not re.fullmatch(r"\w+(/\w[\w.=+-]*)?(:(\d+|\*)(\.(\d+|\*)){2})?", name):
         raise InputError(
-            f"'{name}' is not a TFDS name. Write --dataset=tfds:NAME[/CONFIG][:VERSION], "
-            "as in tfds:cifar10."
+            f"'{name}' is not a TFDS name. Write tfds:NAME[/CONFIG][:VERSION], as in tfds:cifar10."
         )
     import tensorflow_datasets as tfds
 

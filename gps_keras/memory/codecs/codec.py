@@ -5,12 +5,15 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import tensorflow as tf
 
 from gps_keras.sampling.grid import thumbnail_shape
 from gps_keras.utils.draws import Draws
 from gps_keras.utils.errors import InputError, require_count
 from gps_keras.utils.hyperparameters import hyperparameters_of
+
+_SAME_SHARE = 0.95
 
 
 class Codec(abc.ABC):
@@ -58,6 +61,21 @@ class Codec(abc.ABC):
     def assemble(self, groups: tf.Tensor) -> tf.Tensor:
         """One network input for each group of codes, (N, group_size, *code_shape)."""
         return self.decode(groups[:, 0])
+
+    def made_from(
+        self, codes: np.ndarray, code_labels: np.ndarray, images: np.ndarray, labels: np.ndarray
+    ) -> np.ndarray:
+        """Marks the codes that could be of one of these images, and have that image's label."""
+        found = np.zeros(len(codes), bool)
+        for image, label in zip(images, labels, strict=True):
+            if len(own := np.flatnonzero(code_labels == label)):
+                found[own] |= self._could_encode(image, codes[own])
+        return found
+
+    def _could_encode(self, image: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        same = codes == self.encode(tf.constant(image[None]), Draws(0)).numpy()
+        # Rounding in another batch may have changed a few bytes.
+        return same.reshape(len(codes), -1).mean(1) > _SAME_SHARE
 
     def get_config(self) -> dict[str, Any]:
         return {"image_shape": self.image_shape, "factor": self.factor, **hyperparameters_of(self)}

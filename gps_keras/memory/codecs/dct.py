@@ -24,17 +24,17 @@ _FEWEST_BYTES_PER_PLANE = 4
 
 @keras.saving.register_keras_serializable("gps_keras")
 class DCTCodec(Codec):
-    """Stores the cell means of each image as bit-packed DCT coefficients, at a fixed rate.
+    """Shrinks each image to a thumbnail, and stores that as DCT coefficients in a fixed size.
 
-    The network runs at the thumbnail's size. A code holds each plane's mean, a gain for each
-    band of frequencies, and the coefficients. Bits are shared out by a formula for the spectrum
-    of natural images, so no table is stored or fitted.
+    The network runs at the thumbnail's size. A code holds each plane's mean, a gain per band of
+    frequencies, and the coefficients. Bits are shared out by a formula for the spectrum of natural
+    images, so no table is stored or fitted.
 
     Args:
-        image_shape: (H, W, C) of a full-size image. RGB is coded as YCbCr.
-        factor: The side of a cell.
-        bits_per_pixel: The size of a code for each pixel of the thumbnail, all planes together.
-            From 1.75 to 3, more exemplars and finer ones were worth about the same.
+        image_shape: The height, width and channels of a full-size image. RGB is coded as YCbCr.
+        factor: The thumbnail has the mean of each cell of this side.
+        bits_per_pixel: The size of a code per pixel of the thumbnail, for all planes together. A
+            higher rate gives finer exemplars, and fewer of them.
 
     Example:
         >>> DCTCodec((32, 32, 3)).code_shape

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from gps_keras.memory.codecs.codec import Codec
@@ -32,3 +33,10 @@ class GPSCodec(Codec):
 
     def assemble(self, groups: tf.Tensor) -> tf.Tensor:
         return self.view(grid_concat(groups, self._size))
+
+    def _could_encode(self, image: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        (rows, columns, channels), factor = self.code_shape, self.factor
+        cells = image[: rows * factor, : columns * factor].reshape(
+            rows, factor, -1, factor, channels
+        )
+        return (cells == codes[:, :, None, :, None]).all(-1).any((2, 4)).all((1, 2))

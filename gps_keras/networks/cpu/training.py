@@ -3,8 +3,12 @@
 It computes what the layers compute, in less time and memory. A CPU waits on every pass over a
 large map, so there are few of them. And only each convolution's output is kept for the way back:
 the activations are made again from those, just before they are needed.
+
+The maps have the type of the images, float32 or bfloat16. The normalisation's sums and its gradient
+are always in float32, and so is Winograd's convolution, which magnifies rounding errors.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -12,6 +16,7 @@ import tensorflow as tf
 
 from gps_keras.networks.conv_norm import ConvNorm
 from gps_keras.networks.cpu.winograd import winograd_convolution, winograd_pays
+from gps_keras.utils.system import convolves_in_bfloat16
 
 _VECTOR_WIDTH = 8
 _LARGEST_MAP_KEPT = 16 * 16 * 20  # For each image. Making smaller ones again saves little memory.
@@ -91,19 +96,19 @@ class _Unit:
 
     def forward(self, inputs: tf.Tensor, relu: bool = False) -> tf.Tensor:
         kernel, scale, offset = self.weights
-        self._relu, self._to_operands = relu, None
+        self._relu, self._to_operands, self._dtype = relu, None, inputs.dtype
         if self._layer.stride == 1 and winograd_pays(inputs):
-            raw, self._to_operands = _with_gradient(winograd_convolution, inputs, kernel)
+            self._raw, self._to_operands = _with_gradient(_winograd, inputs, kernel)
         else:
-            raw = self._layer.convolve(inputs, kernel)
-        self._raw = raw
+            self._raw = self._convolve(inputs, kernel)
+        raw = tf.cast(self._raw, tf.float32)
         self._count = tf.cast(tf.size(raw, tf.int64) // raw.shape[3], tf.float32)
         self._mean = _sums(raw) / self._count
         self._variance = tf.nn.relu(_dots(raw, raw) / self._count - tf.square(self._mean))
         self._inverse = tf.math.rsqrt(self._variance + self._layer.norm.epsilon)
         self._gain = scale * self._inverse
         self._shift = offset - self._mean * self._gain
-        self._result = _affine(raw, self._gain, self._shift, relu)
+        self._result = self._normalised(self._gain)
         return self._result
 
     def again(self, after: tf.Tensor) -> tf.Tensor:
@@ -112,11 +117,14 @@ class _Unit:
             return self._result
         with tf.control_dependencies([after]):
             gain = tf.identity(self._gain)
-        return _affine(self._raw, gain, self._shift, self._relu)
+        return self._normalised(gain)
 
     def backward(self, inputs: tf.Tensor, upstream: tf.Tensor) -> tf.Tensor:
         kernel, scale, _ = self.weights
-        raw, gain = self._raw, None
+        # Without the wait, the graph would keep `forward`'s float32 copy of the map.
+        with tf.control_dependencies([upstream]):
+            raw = tf.cast(self._raw, tf.float32)
+        upstream, gain = tf.cast(upstream, tf.float32), None
         if raw.shape[3] % _VECTOR_WIDTH == 0:
             to_raw, to_scale, to_offset, *_ = tf.raw_ops.FusedBatchNormGradV3(
                 y_backprop=upstream,
@@ -133,12 +141,16 @@ class _Unit:
             to_scale = (_dots(upstream, raw) - self._mean * to_offset) * self._inverse
             slope, gain = to_scale * self._inverse / self._count, self._gain
             to_raw = upstream + _affine(raw, -slope, slope * self._mean - to_offset / self._count)
+        # Without the gain, rounding would give `upstream` back and lose the small terms.
+        if gain is not None and (self._to_operands or self._dtype == tf.bfloat16):
+            to_raw, gain = to_raw * gain, None
         if self._to_operands:
-            to_inputs, to_kernel = self._to_operands(to_raw if gain is None else to_raw * gain)
+            to_inputs, to_kernel = self._to_operands(to_raw)
         else:
             # Nothing reads this convolution's result, so a graph computes only its gradients.
             scaled = kernel if gain is None else kernel * gain
-            to_inputs, to_kernel = _with_gradient(self._layer.convolve, inputs, scaled)[1](to_raw)
+            _, to_operands = _with_gradient(self._convolve, inputs, scaled)
+            to_inputs, to_kernel = to_operands(tf.cast(to_raw, self._dtype))
             to_kernel = to_kernel if gain is None else to_kernel * gain
         self.gradients = [to_kernel, to_scale, to_offset]
         return to_inputs
@@ -150,6 +162,26 @@ class _Unit:
             (norm.moving_variance, self._variance),
         ):
             average.assign(average * norm.momentum + value * (1 - norm.momentum))
+
+    def _convolve(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        return _in_type_of_maps(self._layer.convolve, inputs, kernel)
+
+    def _normalised(self, gain: tf.Tensor) -> tf.Tensor:
+        affine = functools.partial(_affine, relu=self._relu)
+        return tf.cast(_in_type_of_maps(affine, self._raw, gain, self._shift), self._dtype)
+
+
+def _in_type_of_maps(operation: Callable, maps: tf.Tensor, *weights: tf.Tensor) -> tf.Tensor:
+    """Rounds the weights and the result to the maps' type. The sums between are in float32."""
+    operands = [tf.cast(each, maps.dtype) for each in (maps, *weights)]
+    if not convolves_in_bfloat16():
+        # TensorFlow's own kernels are twenty times slower than this, and sum in bfloat16.
+        operands = [tf.cast(each, tf.float32) for each in operands]
+    return tf.cast(operation(*operands), maps.dtype)
+
+
+def _winograd(maps: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    return winograd_convolution(tf.cast(maps, tf.float32), kernel)
 
 
 def _with_gradient(

@@ -1,10 +1,15 @@
 """What a run's own report says."""
 
+import math
+
+from gps_keras.data.catalog import NAMED_SETS
+from gps_keras.data.readers import demo
 from gps_keras.evaluation.scorecard import Scorecard
+from gps_keras.networks.encoder_names import FROM_SCRATCH
 from gps_keras.reports import paper, tables, units
 from gps_keras.reports.groups import Group
 from gps_keras.reports.page import Figure, Page, Section, Table
-from gps_keras.reports.pages.mistakes import mistakes_section
+from gps_keras.reports.pages.mistakes import accuracy_headlines, mistakes_section
 from gps_keras.reports.plots import charts, galleries
 from gps_keras.reports.plots.pictures import Pictures
 from gps_keras.reports.record import Record
@@ -12,9 +17,8 @@ from gps_keras.utils.text import counted
 
 
 def run_page(run: Record, pictures: Pictures, card: Scorecard | None = None) -> Page:
-    sections = [Section("Accuracy", _against_paper(run), _accuracy_figures(run))]
-    if card:
-        sections.append(mistakes_section(card))
+    scores = accuracy_headlines(card.figures()) if card else []
+    sections = [mistakes_section(card)] if card and scores else []
     if earlier := run.results.get("earlier_classes"):
         rows = [
             (name, units.percent(x["before"]), units.percent(x["after"]))
@@ -23,34 +27,42 @@ def run_page(run: Record, pictures: Pictures, card: Scorecard | None = None) -> 
         text = f"Their accuracy went from {earlier['before']:.1%} to {earlier['after']:.1%}."
         table = Table(("Class", "Before (%)", "After (%)"), rows, "<>>", "By class")
         sections.append(Section("Earlier classes", [text, table]))
+    # A benchmark's page opens on its tasks, and a page of photos on the model's mistakes.
+    by_task = run.data_name in (demo.NAME, *NAMED_SETS) or not scores
+    over_tasks = Section("Accuracy", _against_paper(run), _accuracy_figures(run))
+    sections.insert(0 if by_task else len(sections), over_tasks)
+    if by_task and not math.isnan(run.accuracy) and (len(run.matrix) > 1 or not scores):
+        scores = _task_headlines(run) + scores
     figures = galleries.memory_figures(pictures, run, run.method)
     figures += galleries.storage_figures(pictures, run, run.method)
     if figures:
         memory = run.results["memory"]
         held = (
-            f"The memory holds {counted(run.exemplars, 'exemplar')} in "
-            f"{memory['used_bytes']:,} of its {memory['budget_bytes']:,} bytes. "
+            f"The replay buffer holds {counted(run.exemplars, 'image')} in "
+            f"{units.size(memory['used_bytes'])} of its {units.size(memory['budget_bytes'])}. "
             "The pictures below are training images."
         )
-        sections.append(Section("Memory", [held], figures))
+        sections.append(Section("Replay buffer", [held], figures))
     sections += [
-        Section("Tasks", [tables.tasks_table(run)]),
+        Section("Tasks", [tables.tasks_table(run)] if len(run.matrix) > 1 else []),
         Section(
             "Settings", [_listing(run, "config", "Flag"), _listing(run, "environment", "With")]
         ),
     ]
     title = f"{run.method} on {run.data_name}"
     shown = [section for section in sections if section.blocks or section.figures]
-    return Page(title, _summary(run), shown, _headlines(run))
+    return Page(title, _summary(run), shown, scores + _costs(run))
 
 
 def _summary(run: Record) -> str:
     learnt = sum(map(len, run.task_classes))
     budget = run.settings.get("buffer")
+    tasks = f" in {len(run.matrix):,} tasks" if len(run.matrix) > 1 else ""
+    encoder = run.results.get("encoder", {}).get("name") or run.settings.get("encoder")
     text = (
-        f"{counted(learnt, 'class')} in {counted(len(run.matrix), 'task')} "
-        f"at {run.settings['image_size']} px, with "
-        f"{f'a memory of K = {budget:,}' if budget else 'no memory'} and seed {run.seed}."
+        f"{counted(learnt, 'class')}{tasks} at {run.settings['image_size']} px, with the encoder "
+        f"{encoder or FROM_SCRATCH} and seed {run.seed}. "
+        f"{f'The replay buffer has K = {budget:,}' if budget else 'The model stores no images'}."
     )
     if run.settings.get("continue_from"):
         text += (
@@ -62,16 +74,17 @@ def _summary(run: Record) -> str:
     return text
 
 
-def _headlines(run: Record) -> list[tuple[str, str]]:
-    several_tasks = len(run.matrix) > 1
+def _task_headlines(run: Record) -> list[tuple[str, str]]:
+    lines = [("Average end accuracy", f"{run.accuracy:.1%}")]
+    return lines + [("Forgetting", f"{run.forgetting:.1%}")] * (len(run.matrix) > 1)
+
+
+def _costs(run: Record) -> list[tuple[str, str]]:
     lines = {
-        "Average end accuracy": f"{units.percent(run.accuracy)}%",
-        "Forgetting": f"{units.percent(run.forgetting)}%" if several_tasks else units.ABSENT,
         "Training time": units.duration(run.train_seconds),
         "Peak RAM": units.size(run.host_bytes),
         "Peak GPU memory": units.size(run.gpu_bytes),
-        "Extra state": units.size(run.extra_state_bytes),
-        "All state": units.size(run.state_bytes),
+        "Kept to go on learning": units.size(run.state_bytes),
     }
     return [(what, value) for what, value in lines.items() if value != units.ABSENT]
 
@@ -88,7 +101,7 @@ def _against_paper(run: Record) -> list[str]:
 
 
 def _accuracy_figures(run: Record) -> list[Figure]:
-    if len(run.matrix) == 1:
+    if len(run.matrix) == 1 or math.isnan(run.accuracy):
         return []
     alone = {run.method: Group([run])}
     return [

@@ -17,7 +17,7 @@ _PICTURED_FIRST = ("gps", "scr", "gps_plus", "ssd")
 _COLUMNS = Table(
     ("Column", "Meaning"),
     [
-        ("K", "The memory's budget, in full-size images."),
+        ("K", "The replay buffer's budget, in full-size images."),
         ("f", "The factor by which each side of a stored image shrinks."),
         ("Accuracy", "The mean over tasks after the last one, averaged over seeds."),
         ("SD", "The sample standard deviation of the accuracy. It needs two seeds."),
@@ -25,7 +25,7 @@ _COLUMNS = Table(
         ("Forgetting", "How far a task ends below its best, averaged over tasks and seeds."),
         ("Training time", "Time in training steps, averaged over seeds."),
         ("Peak RAM, GPU", "The most that any seed's process held."),
-        ("Extra state", "What a method keeps beyond its memory, one network and its optimiser."),
+        ("Extra state", "What a method keeps beyond its buffer, one network and its optimiser."),
         ("All state", "All that it must keep to go on learning, with the weights and the buffer."),
     ],
     "<<",
@@ -53,7 +53,7 @@ def summary_page(
     sections = [_comparison(each, pictures) for each in comparisons]
     if pairs := resolution_pairs(comparisons):
         caption = (
-            "gps and scr under equal settings, at the K nearest to one image a class. "
+            "gps and scr under equal settings, at the K nearest to one image per class. "
             "The number is the ratio of their accuracies."
         )
         figure = Figure("gain", "Gain against resolution", caption, charts.resolution(pairs))
@@ -96,12 +96,11 @@ def resolution_pairs(comparisons: Sequence[Comparison]) -> list[tuple[Group, Gro
 
 def _comparison(comparison: Comparison, pictures: Mapping[Record, Pictures]) -> Section:
     results = tables.results_table(comparison)
-    seeds, devices = tables.seeds_table(comparison), tables.devices(comparison)
-    usual = tables.usual_options(comparison)
-    if usual.get("shuffle_classes"):
-        del usual["shuffle_classes"]
-    but = ", unless the table of seeds says otherwise" if "Settings" in seeds.header else ""
-    notes = [f"Settings, where they apply{but}: {units.flags(usual)}."] if usual else []
+    shared, devices = tables.shared_options(comparison), tables.devices(comparison)
+    seeds = tables.seeds_table(comparison, shared)
+    if shared.get("shuffle_classes"):
+        del shared["shuffle_classes"]
+    notes = [f"Settings of all rows: {units.flags(shared)}."] if shared else []
     notes.append(
         f"Timed on {devices[0]}."
         if len(devices) == 1

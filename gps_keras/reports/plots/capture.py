@@ -1,4 +1,4 @@
-"""Taking a run's pictures from its learner, at a cost that does not grow with the memory."""
+"""Taking a run's pictures from its learner, at a cost that does not grow with the buffer."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from sklearn.manifold import TSNE
 
-from gps_keras.learners.learner import Learner
+from gps_keras.learners.stream_model import StreamModel
 from gps_keras.memory.codecs.codec import Codec
 from gps_keras.memory.codecs.gps import GPSCodec
 from gps_keras.reports.plots.pictures import FACTORS, Pictures
@@ -24,9 +24,12 @@ _FEWEST_POINTS, _MOST_POINTS = 5, 120
 _PIXELS_TO_ENCODE = 2**20
 
 
-def capture(learner: Learner, examples: Sequence[np.ndarray]) -> Pictures:
+def capture(learner: StreamModel, examples: Sequence[np.ndarray]) -> Pictures:
     """Only reads the learner. `examples` has full-size training images, an array a class."""
-    memory, codec = learner.memory, learner.memory.codec
+    exemplars, points = np.zeros((0, 1, 1, 3), np.uint8), np.zeros((0, 2), np.float32)
+    if not (memory := learner.replay_buffer()):
+        return Pictures({}, {}, exemplars, np.zeros(0, np.int64), points, np.zeros(0, np.int64))
+    codec = memory.codec
     labels = memory.labels.numpy()[: memory.exemplars]
     present = np.unique(labels[labels >= 0])
     # Labels are in the order learnt, so this spreads the classes over the tasks.
@@ -34,12 +37,10 @@ def capture(learner: Learner, examples: Sequence[np.ndarray]) -> Pictures:
     slots = [np.flatnonzero(labels == label) for label in chosen]
 
     shown = _first_of_each(slots, _EXEMPLARS_PER_CLASS)
-    exemplars = np.zeros((0, 1, 1, 3), np.uint8)
     if len(shown):
         exemplars = _for_display(255 * memory.read(shown), _LARGEST_EXEMPLAR)
     affordable = min(_MOST_POINTS, _PIXELS_TO_ENCODE // math.prod(codec.input_shape[:2]))
     embedded = _first_of_each(slots, max(2, affordable // max(1, len(slots))))
-    points = np.zeros((0, 2), np.float32)
     if len(embedded) >= _FEWEST_POINTS:
         points = _embed(learner.exemplar_features(embedded))
 

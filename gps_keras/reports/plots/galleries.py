@@ -21,11 +21,11 @@ def storage_figures(pictures: Pictures, run: Record, label: str) -> list[Figure]
     factor = run.settings.get("factor", 1)
     if pictures.stages:
         caption = (
-            f"The memory keeps one random pixel of each {factor}\N{MULTIPLICATION SIGN}{factor} "
+            f"The buffer keeps one random pixel of each {factor}\N{MULTIPLICATION SIGN}{factor} "
             f"cell. Replay tiles {factor**2} samples of one class into a mosaic. "
             "Alone, a sample is upsampled."
             if "mosaic" in pictures.stages
-            else "Training images as the network takes them, and as they come back from the memory."
+            else "Training images as the network takes them, and as they come back from the buffer."
         )
         columns = {STAGES[name]: images for name, images in pictures.stages.items()}
         svg = _columns(columns, small=STAGES["sample"])
@@ -44,11 +44,11 @@ def memory_figures(pictures: Pictures, run: Record, label: str) -> list[Figure]:
     if len(pictures.exemplars):
         caption = f"{len(pictures.exemplars)} {held}, by class in the order learnt."
         svg = _exemplars(pictures.exemplars, pictures.exemplar_labels, run.classes)
-        figures.append(Figure(f"memory-{label}", f"The memory of {label}", caption, svg))
+        figures.append(Figure(f"memory-{label}", f"The buffer of {label}", caption, svg))
     if len(pictures.points):
         caption = f"The features of {len(pictures.points)} {held}. Only nearness has meaning."
         svg = _embedding(pictures.points, pictures.point_labels, run.classes)
-        figures.append(Figure(f"tsne-{label}", f"t-SNE of the memory of {label}", caption, svg))
+        figures.append(Figure(f"tsne-{label}", f"t-SNE of the buffer of {label}", caption, svg))
     return figures
 
 

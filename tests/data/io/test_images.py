@@ -226,6 +226,6 @@ def test_heic_without_its_extra_and_too_little_memory_are_named(tmp_path, monkey
     (tmp_path / "x.heic").write_bytes(b"\0\0\0\x18ftypheic")
     with pytest.raises(InputError, match='extra "heic"'):
         read_image(tmp_path / "x.heic", 8)
-    monkeypatch.setattr(images, "_open", lambda _: bytearray(2**60))
+    monkeypatch.setattr(images, "open_encoded", lambda _: bytearray(2**60))
     with pytest.raises(InputError, match=r"x\.heic: .*not enough memory"):
         read_image(tmp_path / "x.heic", 8)

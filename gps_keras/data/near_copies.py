@@ -1,0 +1,116 @@
+"""Finding the images that show the same shot: resized or recompressed copies, and bursts."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from PIL import Image
+
+from gps_keras.data.io.tree import File
+from gps_keras.data.source import Sample
+
+SKETCH_BYTES = 32
+# A sketch is 28 bytes of signs, the mean red, green and blue, and how far a copy may differ.
+_SIGN_BYTES = 28
+_SIDE = 12
+_FAINTEST_EDGE = 2
+_STRONGEST = 16 * _SIDE
+_TOLERANCES = (6, 36)
+_SORTS, _NEIGHBOURS = 56, 4
+# The start of the name of a copy by Roboflow, of a video's frame, or of a shot in a burst.
+_SOURCE = re.compile(r"(?i).+?(?=\.rf\.[0-9a-z]{20}|[ _-](frame|burst)[ _-]?\d)")
+_EDITS = r"copy|edit|crop|[hv]?flip|mirror|rot|aug|thumb|small|resize|gr[ae]y|blur|\d+x\d+"
+_EDIT = re.compile(rf"(?i)([ _-]+({_EDITS})[a-z]*+([ _-]?\d++)?)*\.\w+$")
+
+
+def _fixed_bytes(count: int) -> np.ndarray:
+    """Random, and the same under every NumPy, because models store sketches."""
+    return np.frombuffer(hashlib.shake_128(b"gps_keras").digest(count), np.uint8)
+
+
+_EDGES = 2 * _SIDE * (_SIDE - 1)
+_PLANES = np.unpackbits(_fixed_bytes(_SIGN_BYTES * _EDGES)).reshape(-1, _EDGES) * np.float32(2) - 1
+
+
+def sketch(image: Image.Image) -> bytes:
+    """The signs of random projections of a thumbnail's edges, which do not show the image.
+
+    The share of signs in which two sketches differ estimates the angle between their edges
+    (Charikar, 2002). All sums are of small whole numbers, so every machine agrees.
+    """
+    image = image if image.mode == "RGB" else image.convert("RGB")
+    small = image.resize((_SIDE, _SIDE), Image.Resampling.BILINEAR, reducing_gap=4)
+    grey = np.asarray(small.convert("L"), np.float32)
+    edges = np.concatenate([np.diff(grey, axis=0), np.diff(grey.T, axis=0)])
+    # A horizon or an outline is shared by many photos, and must not outweigh the detail.
+    detail = np.clip(_SIDE * edges - edges.sum(axis=1, keepdims=True), -_STRONGEST, _STRONGEST)
+    busy = np.count_nonzero(np.abs(edges) >= _FAINTEST_EDGE) / _EDGES
+    if min(image.size) < _SIDE or min(busy, np.mean(np.abs(detail) >= _SIDE)) < 0.1:
+        # With so little to go by, only equal pixels make a copy.
+        return hashlib.shake_128(image.tobytes()).digest(SKETCH_BYTES - 1) + b"\0"
+    colour = small.reduce(_SIDE).tobytes()
+    # Different objects on one plain background differ in few edges, so less is tolerated.
+    tolerance = int(np.clip(80 * (busy - 0.38), *_TOLERANCES))
+    return np.packbits(_PLANES @ detail.ravel() > 0).tobytes() + colour + bytes([tolerance])
+
+
+def grouped_by_name(samples: Iterable[Sample]) -> list[Sample]:
+    """Gives one group to a file and to those beside it that are named as its edits: a_flip.jpg."""
+    pairs = [(sample, _EDIT.sub("", sample.picture.path)) for sample in samples]
+    plain = {source for x, source in pairs if source == x.picture.path.rpartition(".")[0]}
+    edited = {source for x, source in pairs if source != x.picture.path.rpartition(".")[0]} & plain
+    return [x._replace(group=x.group or source) if source in edited else x for x, source in pairs]
+
+
+def family(sample: Sample) -> int:
+    """A hash that the images of one source share, where their names say so. Otherwise 0."""
+    name = sample.picture.name if isinstance(sample.picture, File) else ""
+    if not (source := sample.group or ((match := _SOURCE.match(name)) and match[0])):
+        return 0
+    # Each class may have its own 1.jpg or video1/.
+    return int.from_bytes(hashlib.sha256(ascii((sample.class_name, source)).encode()).digest()[:8])
+
+
+def near_copy_groups(sketches: np.ndarray, families: np.ndarray) -> np.ndarray:
+    """Numbers the groups of images that a chain of near-copies or a family connects, from 0.
+
+    Args:
+        sketches: uint8 of shape (N, SKETCH_BYTES).
+        families: uint64 of shape (N,), with 0 for an image that has no family.
+    """
+    if not len(sketches):
+        return np.zeros(0, np.int64)
+    distinct, place = np.unique(sketches, axis=0, return_inverse=True)
+    place, roots = place.ravel(), np.arange(len(distinct))
+    named = np.flatnonzero(families)
+    _, first, kin = np.unique(families[named], return_index=True, return_inverse=True)
+    _join(roots, place[named], place[named[first[kin]]])
+    # Near-copies share most bytes, so some order of the bytes sorts them side by side.
+    for shuffle in _fixed_bytes(_SORTS * _SIGN_BYTES).reshape(_SORTS, -1):
+        keys = np.ascontiguousarray(distinct[:, shuffle.argsort(kind="stable")[:8]]).view(">u8")
+        order = keys.ravel().argsort(kind="stable")
+        rows = distinct[order]
+        for gap in range(1, _NEIGHBOURS + 1):
+            near = _near(rows[:-gap], rows[gap:])
+            _join(roots, order[near], order[near + gap])
+    return np.unique(roots[place], return_inverse=True)[1]
+
+
+def _near(ones: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The rows in which two arrays of sketches are near-copies."""
+    words = np.bitwise_count(ones.view(np.uint32) ^ others.view(np.uint32))
+    differing = sum(words[:, n] for n in range(_SIGN_BYTES // 4))
+    tolerances = np.minimum(ones[:, -1], others[:, -1])
+    rows = np.flatnonzero(differing <= tolerances)
+    colours = ones[rows, _SIGN_BYTES:-1].astype(int) - others[rows, _SIGN_BYTES:-1]
+    return rows[np.abs(colours).max(axis=1) <= 0.75 * tolerances[rows]]
+
+
+def _join(roots: np.ndarray, ones: np.ndarray, others: np.ndarray) -> None:
+    """Merges each pair's groups. `roots` holds the lowest member of each member's group."""
+    while (roots[ones] != roots[others]).any():
+        low, high = np.sort([roots[ones], roots[others]], axis=0)
+        np.minimum.at(roots, high, low)
+        while (roots != roots[roots]).any():
+            roots[:] = roots[roots]

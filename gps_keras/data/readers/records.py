@@ -1,0 +1,159 @@
+"""CSV, TSV, JSON, JSON Lines and xlsx files as rows of text, whichever tool saved them."""
+
+import collections
+import csv
+import io
+import json
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from gps_keras.data.io.images import has_image_suffix
+from gps_keras.data.io.text import read_bytes
+from gps_keras.data.io.tree import File, normalised
+from gps_keras.data.readers.splits import role
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import decoded_text, reason
+
+READ = r".*\.([ct]sv|json|jsonl|ndjson|xls[xm])"
+UNREAD = r".*\.(xml|ya?ml|txt|xlsb?|ods|numbers|parquet|arrow|feather|mat|sqlite3?|tfrecords?)"
+REMEDY = "Save the labels as CSV, with a column of file names and a column of classes."
+_MAX_WORKBOOK_BYTES = 10**9
+
+Lines = list[tuple[int, list[str]]]
+
+
+class Sheet(NamedTuple):
+    """The numbered rows that are not empty. `unit` is what the numbers count."""
+
+    lines: Lines
+    unit: str
+    name: str = ""
+    guessed_code_page: bool = False
+
+
+def read_sheets(file: File) -> list[Sheet]:
+    data, suffix = read_bytes(file), file.name.lower().rpartition(".")[2]
+    if suffix in ("xlsx", "xlsm"):
+        return _workbook(file, data)
+    if guessed := "\ufffd" in (text := decoded_text(data)):
+        text = data.decode("cp1252", errors="replace")
+    if "json" not in suffix:
+        return [Sheet(_delimited(text), "line", "", guessed)]
+    try:
+        content = _json(text)
+        if isinstance(content, list) and all(isinstance(row, list) for row in content):
+            return [Sheet(_tidy(enumerate(content, 1)), "record", "", guessed)]
+        records = [dict(_fields(record)) for record in _records(content)]
+    except (ValueError, RecursionError, AttributeError, TypeError) as error:
+        raise InputError(f"Cannot read {file.path} as JSON: {reason(error)}. {REMEDY}") from error
+    header = list(dict.fromkeys(key for record in records for key in record))
+    rows: list[list] = [header, *([record.get(key) for key in header] for record in records)]
+    return [Sheet(_tidy(enumerate(rows)), "record", "", guessed)]
+
+
+def _tidy(rows: Iterable[tuple[int, Iterable[Any]]]) -> Lines:
+    def text(cell: Any) -> str:
+        plain = json.dumps(cell) if isinstance(cell, list) else "" if cell is None else str(cell)
+        return normalised(plain).replace("\xa0", " ").strip()
+
+    return [(number, cells) for number, row in rows if any(cells := list(map(text, row)))]
+
+
+def _delimited(text: str) -> Lines:
+    """Cuts the text at the likeliest delimiter."""
+
+    def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        reader = csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
+        try:
+            for row in reader:
+                if "".join(row).strip() and not re.match(r"\s*(#\s+\S|sep=)", row[0]):
+                    yield reader.line_num, row
+        except csv.Error:
+            return
+
+    def evenness(delimiter: str) -> tuple[int, bool]:
+        table = [cells for _, cells in rows(text[:50_000], delimiter) if len(cells) > 1]
+        widths = collections.Counter(map(len, table))
+        return max(widths.values(), default=0), delimiter != " "
+
+    return _tidy(rows(text, max("\t;,| ", key=evenness)))
+
+
+def _workbook(file: File, data: bytes) -> list[Sheet]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as parts, warnings.catch_warnings(action="ignore"):
+            if sum(part.file_size for part in parts.infolist()) > _MAX_WORKBOOK_BYTES:
+                raise ValueError("it unpacks to over 1 GB")
+            pages = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            for page in pages:
+                # Some writers state a size that leaves rows out.
+                page.reset_dimensions()
+            return [Sheet(_tidy(enumerate(x.values, 1)), f"{x.title}, row", x.title) for x in pages]
+    except Exception as error:
+        # openpyxl raises many types on a damaged workbook.
+        raise InputError(f"Cannot read {file.path}: {reason(error)}. {REMEDY}") from error
+
+
+def _json(text: str) -> Any:
+    """One value, or a list of those that follow each other, as in JSON Lines."""
+    values, end, decoder, word = [], 0, json.JSONDecoder(), re.compile(r"\S")
+    while start := word.search(text, end):
+        value, end = decoder.raw_decode(text, start.start())
+        values.append(value)
+    return values[0] if len(values) == 1 else values
+
+
+def _records(content: Any) -> list[dict[str, Any]]:
+    """Those of a list, of a mapping by file name, by split or by column, or inside a wrapper."""
+    if isinstance(content, list):
+        return [each for each in content if isinstance(each, dict)]
+    if not isinstance(content, dict):
+        return []
+    values = list(content.values())
+    if any(map(has_image_suffix, content)) or not any(_nests(x) or _is_name(x) for x in values):
+        return [
+            {"file": name, **(x if isinstance(x, dict) else {"label": x})}
+            for name, x in content.items()
+        ]
+    if any(map(_is_name, values)):
+        return [content]
+    lists = {k: x for k, x in content.items() if isinstance(x, list) and any(map(_nests, x))}
+    if len(lists) == 1 or all(map(role, lists or [""])):
+        return [{"split": k, **x} if role(k) else x for k in lists for x in _records(lists[k])]
+    if lists or not all(map(_nests, values)):
+        return []
+    columns = [x if isinstance(x, dict) else dict(enumerate(x)) for x in values]
+    return [dict(zip(content, (x.get(n) for x in columns), strict=True)) for n in columns[0]]
+
+
+def _nests(value: Any) -> bool:
+    return isinstance(value, dict | list)
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and has_image_suffix(value)
+
+
+def _fields(record: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """A record's values by heading. Those of a Label Studio task are its data and its choices."""
+    if isinstance(record.get("data"), dict) and "annotations" in record:
+        choices: dict[str, list] = collections.defaultdict(list)
+        for annotation in record["annotations"]:
+            for result in () if annotation.get("was_cancelled") else annotation.get("result", ()):
+                chosen = result.get("value", {}).get("choices", ())
+                choices[result.get("from_name", "choice")] += chosen
+        yield from _fields(record["data"], "data.")
+        yield from choices.items()
+        return
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

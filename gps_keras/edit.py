@@ -1,0 +1,65 @@
+"""Renames, joins or removes a model's classes, takes images out, or merges another model in.
+
+Usage: python -m gps_keras.edit --model=DIR [flags]
+
+The changes are made in the order of the flags below, and either all of them are or none is.
+"""
+
+import sys
+from collections.abc import Sequence
+
+from absl import flags
+
+from gps_keras.commands import models
+from gps_keras.commands.running import require_only_flags, run_command
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import expanded
+
+
+def main(argv: Sequence[str]) -> int:
+    values = flags.FlagValues()
+    flags.DEFINE_string("model", None, "The model's folder.", flag_values=values)
+    for name, text in {
+        "merge": "Take in all that this other model or run has learnt. Can be repeated.",
+        "forget_images": "Take out this image, or this folder's. Can be repeated.",
+        "forget": "Remove this class. Can be repeated.",
+        "rename": "The class to rename. Can be repeated, with a --to each.",
+        "to": "Its new name. If that class exists, the two become one.",
+    }.items():
+        flags.DEFINE_multi_string(name, [], text, flag_values=values)
+    models.define_flags(values)
+
+    def body(arguments: list[str]) -> None:
+        require_only_flags(arguments)
+        changes = values.merge + values.forget_images + values.forget + values.rename
+        if not values.model or not changes or len(values.rename) != len(values.to):
+            raise InputError(
+                "Give --model=DIR, and --rename=OLD with --to=NEW, or --forget=NAME, "
+                "--forget_images=PATH or --merge=OTHER."
+            )
+        from gps_keras.commands.lessons import model_summary
+        from gps_keras.models.model import Model, checked_name
+        from gps_keras.runs.loading import open_model
+        from gps_keras.teaching.lessons import forget
+        from gps_keras.teaching.storing import require_model_folder, update
+
+        place, tell = expanded(values.model), models.Notes()
+        require_model_folder(place)
+        models.load_plugin(values)
+
+        def change(model: Model | None) -> Model:
+            assert model
+            for other in values.merge:
+                model = model.merged(open_model(expanded(other), tell), tell)
+            model = forget(model, values.forget, values.forget_images or None, tell)
+            for old, new in zip(values.rename, values.to, strict=True):
+                model = model.renamed({checked_name(old): checked_name(new)}, tell)
+            return model
+
+        print(model_summary(update(place, change), place))
+
+    return run_command(argv, __doc__, values, body)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv))

@@ -1,0 +1,82 @@
+"""Serves a model over HTTP, with a page on which to teach it. The model is made if it is missing.
+
+Usage: python -m gps_keras.serve --model=DIR [flags]
+"""
+
+import importlib.util
+import os
+import socket
+import sys
+import warnings
+from collections.abc import Sequence
+
+from absl import flags
+
+from gps_keras.commands import models
+from gps_keras.commands.running import require_only_flags, run_command
+from gps_keras.runs.settings import MODEL_SETTINGS
+from gps_keras.server.access import is_loopback
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import absolute
+from gps_keras.utils.text import printable, reason
+
+
+def main(argv: Sequence[str]) -> int:
+    values = flags.FlagValues()
+    flags.DEFINE_string("model", None, "The model's folder.", flag_values=values)
+    host_help = "The address to listen on. Any but loopback needs --token. Default: 127.0.0.1."
+    flags.DEFINE_string("host", "127.0.0.1", host_help, flag_values=values)
+    flags.DEFINE_integer("port", 8000, "0 takes a free one. Default: 8000.", 0, 65535, values)
+    token_help = "A secret that every route but /health then needs. Default: $GPS_KERAS_TOKEN."
+    flags.DEFINE_string("token", os.getenv("GPS_KERAS_TOKEN", ""), token_help, flag_values=values)
+    flags.DEFINE_boolean("read_only", False, "Serve predictions alone.", flag_values=values)
+    models.define_flags(values, *MODEL_SETTINGS, "continue_from")
+    return run_command(argv, __doc__, values, lambda arguments: _serve(values, arguments))
+
+
+def _serve(values: flags.FlagValues, arguments: list[str]) -> None:
+    require_only_flags(arguments)
+    if not values.model:
+        raise InputError("Give --model=DIR.")
+    if not (token := values.token.strip()) and not is_loopback(values.host):
+        raise InputError(f"--host={values.host} is open to others. Set --token or GPS_KERAS_TOKEN.")
+    if not all(map(importlib.util.find_spec, ("fastapi", "uvicorn", "python_multipart"))):
+        raise InputError('serve needs an extra. In the repository: pip install ".[serve]"')
+    import uvicorn
+
+    from gps_keras.server.app import make_app
+    from gps_keras.teaching.shared import SharedModel
+
+    # Pillow warns of metadata and size without naming the file, and threads cannot silence it.
+    warnings.filterwarnings("ignore", module=r"PIL\.")
+    with _listening(values.host, values.port) as listener:
+        models.load_plugin(values)
+        place, tell = absolute(values.model), models.Notes()
+        shared = SharedModel.opened(
+            place, lambda stored: models.starting_model(values, stored, tell), values.read_only
+        )
+        app = make_app(shared, token, values.read_only, values.plugin or "")
+        host = f"[{values.host}]" if ":" in values.host else values.host
+        address = f"http://{host}:{listener.getsockname()[1]}/"
+        print(printable(f"Serving {place} at {address} until Ctrl+C."), flush=True)
+        config = uvicorn.Config(
+            app, log_config=None, log_level="warning", lifespan="off", ws="none"
+        )
+        uvicorn.Server(config).run([listener])
+
+
+def _listening(host: str, port: int) -> socket.socket:
+    """Comes before the model, so that a port in use is reported at once."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        cause = f"Cannot listen on port {port} of {host}: {reason(error).partition(' (')[0]}"
+        raise InputError(f"{cause}. Choose another --port or --host.") from None
+    # Otherwise each answer's body waits 40 ms for the client to acknowledge its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv))

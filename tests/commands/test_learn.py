@@ -1,0 +1,141 @@
+import json
+import shutil
+
+import pytest
+from PIL import Image
+
+from gps_keras import ImageClassifier, edit, evaluate, learn, main, predict
+from gps_keras.models import encoder
+from gps_keras.teaching import storing
+from tests.reports.reading import Html
+from tests.teaching.pets import SMALL, assert_alike, picture, write
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    root = tmp_path_factory.mktemp("learn")
+    assert learn.main(["", f"--model={root / 'pets'}", *SMALL, str(write(root / "photos"))]) == 0
+    flags = f"--dataset={root / 'photos'}", "--method=slda_plus", f"--output_dir={root / 'run'}"
+    assert main.main(["", *flags, *SMALL]) == 0
+    return root
+
+
+@pytest.fixture
+def run(stored, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "work"))
+
+    def run(command, *arguments, status=0):
+        capsys.readouterr()
+        model = [] if command is main else ["--model=pets"]
+        assert command.main(["", *model, *map(str, arguments)]) == status, capsys.readouterr()
+        out, err = capsys.readouterr()
+        return json.loads(out) if "--format=json" in arguments else out + err
+
+    return run
+
+
+def classes(place="pets"):
+    return ImageClassifier.load(place).classes
+
+
+def test_learn_says_what_it_did_and_shows_the_suspects(run, tmp_path):
+    photos = write(tmp_path / "work/photos", numbers=range(12))
+    (photos / "cat").rename(photos / "<i>cat")
+    shutil.move(photos / "dog/dog1.png", photos / "<i>cat")
+    found = run(learn, "photos", *SMALL, "--format=json", "--report=page.html")
+    assert [found[name] for name in ("learned", "skipped", "relabelled")] == [8, 7, 9]
+    assert found["classes"] == classes() == {"<i>cat": 13, "dog": 11}
+    assert found["estimated_accuracy"] == 1 - len(found["suspects"]) / 24
+    path = str(photos / "<i>cat/dog1.png")
+    assert found["suspects"][0] == {"path": path, "label": "<i>cat", "likelier": "dog"}
+    assert path in Html((tmp_path / "work/page.html").read_text("utf-8")).texts
+    said = run(learn, "photos")
+    assert all(x in said for x in ("skipped 24", "95% interval", "photos like these", "dog1.png"))
+
+
+def test_learn_tests_on_a_test_split_and_takes_several_sources(run, tmp_path):
+    write(tmp_path / "set/train", ["fox"])
+    write(tmp_path / "set/test", ["fox"], range(20, 25))
+    said = run(learn, tmp_path / "set", write(tmp_path / "more", ["owl"], [0]))
+    assert "Accuracy on 5 test images: 100.0%" in said
+    assert classes() == {"cat": 8, "dog": 8, "fox": 8, "owl": 1}
+
+
+def test_the_other_commands_take_the_folder(run, tmp_path):
+    new = write(tmp_path / "new", ["cat", "fox"], range(6, 16))
+    assert run(predict, new / "cat/cat9.png", "--format=json")[0]["label"] == "cat"
+    assert run(evaluate, new, "--format=json")["classes"] == {"cat": {"images": 8, "accuracy": 1}}
+    said = run(main, f"--dataset={new}", "--continue_from=pets", "--output_dir=later")
+    assert "Left out 2 images that the model has already learnt" in said
+    assert list(classes("later")) == ["cat", "dog", "fox"]
+    assert sum(classes("later").values()) > 16 + 12
+
+
+def test_edit_makes_all_its_changes_or_none(run, tmp_path):
+    run(learn, "--model=other", *SMALL, write(tmp_path / "more", ["fox", "owl"]))
+    changes = "--merge=other", "--forget=owl", "--forget_images=photos/dog/dog0.png"
+    assert "no class 'eel'" in run(edit, *changes, "--rename=eel", "--to=x", status=2)
+    assert classes() == {"cat": 8, "dog": 8}
+    said = run(edit, *changes, "--rename=fox", "--to=dog", "--rename=cat", "--to=猫")
+    assert "2 classes: 猫 8, dog 15" in said
+
+
+def test_a_run_becomes_a_model_that_can_be_corrected(run):
+    assert "--continue_from=run" in run(learn, "--model=run", "photos", status=2)
+    run(learn, "--model=from_run", "--continue_from=run")
+    learnt = sum(classes("from_run").values())
+    shutil.move("photos/cat/cat0.png", "photos/dog")
+    found = run(learn, "--model=from_run", "photos", "--format=json")
+    assert (found["learned"], found["estimated_from"]) == (16 - learnt, 16)
+    assert found["classes"] == {"cat": 7, "dog": 9}
+    expected = ImageClassifier.load("run")
+    expected.forget(["cat", "dog"])
+    expected.learn("photos")
+    assert_alike(ImageClassifier.load("from_run"), expected)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (("photos", "--image_size=8"), "--image_size=8 differs from the model, which has 16"),
+        (("photos", "--continue_from=run"), "holds a model already"),
+        (("photos/cat/cat0.png",), "name their class with --label"),
+        (("photos", "--report=page.txt"), "must be an .html file"),
+        (("photos", "--model=photos"), "holds other files"),
+        (("photos", "--model=photos/cat/cat0.png/x"), "Cannot write a model"),
+        (("bad.png", "--label=x", "--model=new", *SMALL), "--skip_unreadable"),
+    ],
+)
+def test_bad_input_leaves_no_trace(run, tmp_path, arguments, words):
+    (tmp_path / "work/bad.png").write_text("no image")
+    before = sorted(tmp_path.rglob("*"))
+    assert words in run(learn, *arguments, status=2)
+    assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_unreadable_files_can_be_skipped(run, tmp_path):
+    (write(tmp_path / "new", ["fox"], [0]) / "fox/bad.png").write_text("no image")
+    assert "Left out 1 unreadable image" in run(learn, tmp_path / "new", "--skip_unreadable")
+    assert classes()["fox"] == 1
+
+
+def test_two_first_lessons_at_once_both_count(run, tmp_path, monkeypatch):
+    make = storing.new_model
+
+    def overtaken(*arguments):
+        shutil.copytree("pets", "new")
+        return make(*arguments)
+
+    monkeypatch.setattr(storing, "new_model", overtaken)
+    run(learn, "--model=new", *SMALL, write(tmp_path / "more", ["fox"], [0]))
+    assert classes("new") == {"cat": 8, "dog": 8, "fox": 1}
+
+
+def test_without_litert_tensorflow_gives_the_same_answers(run, monkeypatch):
+    Image.fromarray(picture("dog", 77)).save("x.png")
+    [fast] = run(predict, "x.png", "--format=json")
+    monkeypatch.setattr(encoder, "has_litert", lambda: False)
+    monkeypatch.setattr(encoder, "ConvertedEncoder", None)
+    monkeypatch.setattr(encoder, "_OPENED", {})
+    [slow] = run(predict, "x.png", "--format=json")
+    assert slow["top"][0]["score"] == pytest.approx(fast["top"][0]["score"], rel=1e-3)

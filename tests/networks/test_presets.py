@@ -1,0 +1,54 @@
+"""KerasHub's presets, as tiny networks in folders. They need the extra, but download nothing."""
+
+import json
+
+import keras
+import numpy as np
+import pytest
+
+from gps_keras import load_backbone
+
+pytestmark = pytest.mark.pretrained
+
+
+@pytest.fixture
+def models():
+    import keras_hub
+
+    return keras_hub.models
+
+
+@pytest.fixture
+def tuned(models, tmp_path):
+    sizes = {"num_layers": 1, "hidden_dim": 8, "num_heads": 1, "intermediate_dim": 8}
+    models.DINOV2Backbone(14, **sizes, image_shape=(140, 140, 3)).save_to_preset(tmp_path / "tuned")
+    return str(tmp_path / "tuned")
+
+
+def test_dinov2_under_any_name_takes_the_nearest_size(tuned):
+    assert load_backbone(tuned, (100, 100, 3), "imagenet").side == 98
+
+
+def test_trained_position_embeddings_survive_saving(tuned, tmp_path):
+    images = keras.Input((70, 70, 3))
+    model = keras.Model(images, load_backbone(tuned, (70, 70, 3), "imagenet")(images))
+    for weight in model.trainable_weights:
+        weight.assign(weight + np.random.default_rng(0).normal(0, 0.1, weight.shape))
+    model.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    for ours, theirs in zip(loaded.get_weights(), model.get_weights(), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+def test_a_vit_gives_its_own_scaling_and_says_that_it_keeps_its_size(models, tmp_path):
+    models.ViTBackbone((32, 32, 3), 16, 1, 1, 8, 8).save_to_preset(tmp_path)
+    scaling = {"image_mean": [0.5, 0.5, 0.25], "image_std": [0.5, 0.25, 0.25]}
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(scaling))
+    with pytest.warns(UserWarning, match="takes 32 px only, so images of 64 px"):
+        backbone = load_backbone(tmp_path, (64, 64, 3))
+    np.testing.assert_allclose([backbone.scale, backbone.offset], [[2, 4, 4], [-1, -2, -1]])
+
+
+def test_a_preset_on_hugging_face_has_its_revision_in_the_config():
+    origin = load_backbone("hf://timm/resnet18.a1_in1k", (70, 70, 3)).get_config()["origin"]
+    assert len(origin["revision"]) == 40

@@ -1,0 +1,155 @@
+import zipfile
+
+import pytest
+from PIL import Image
+from selenium.webdriver import ActionChains, Keys
+
+from gps_keras import ImageClassifier
+from tests.server.browser import chromium
+from tests.server.servers import as_command, in_thread, png, pngs
+from tests.teaching.pets import SMALL, pictures
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("chromium")
+
+
+@pytest.fixture(scope="module")
+def started(scratch):
+    film(scratch, "cat")
+    with chromium(scratch) as browser:
+        yield browser
+
+
+@pytest.fixture
+def browser(started):
+    started.screen(1200, 900)
+    yield started
+    started.get("about:blank")
+    # Refused requests are logged too, and are expected. A script's errors are not.
+    assert [x["message"] for x in started.get_log("browser") if x["source"] != "network"] == []
+
+
+def film(scratch, kind):
+    with (scratch / "camera.mjpeg").open("wb") as file:
+        for pixels in pictures(kind, range(100, 300)):
+            Image.fromarray(pixels).resize((64, 64), Image.Resampling.NEAREST).save(file, "JPEG")
+
+
+def test_a_model_is_taught_by_camera_corrected_renamed_and_restarted(browser, scratch, tmp_path):
+    place = tmp_path / "new"
+    with as_command(place, *SMALL) as client:
+        browser.get(client.address)
+        browser.shows("#begin", "Name a class")
+        for kind in ("cat", "dog"):
+            film(scratch, kind)
+            browser.one("#name").send_keys(kind, Keys.ENTER)
+            # The first is recorded by the mouse, and the second by the keyboard.
+            if kind == "cat":
+                ActionChains(browser).click_and_hold(browser.card(kind, ".record")).perform()
+            else:
+                ActionChains(browser).send_keys(Keys.TAB).key_down(Keys.SPACE).perform()
+            browser.until(lambda kind=kind: client.classes().get(kind, 0) >= 10)
+            release = ActionChains(browser)
+            (release.release() if kind == "cat" else release.key_up(Keys.SPACE)).perform()
+            browser.shows("#verdict", kind)
+            browser.one("#camera").click()
+
+        film(scratch, "fox")
+        browser.one("#camera").click()
+        browser.shows("#verdict", "None of these")
+        browser.one("#other-name").send_keys("fox", Keys.ENTER)
+        browser.shows("#status", "Learnt 1 photo of “fox”")
+        assert client.classes()["fox"] == 1
+
+        owl = {"owl.png": png("owl", 0)}
+        browser.drop(browser.card("cat"), owl)
+        browser.shows("#status", "Learnt 1 photo of “cat”")
+        before = client.classes()
+        browser.drop(browser.one("#try"), owl)
+        browser.shows("#bars", "fox")
+        browser.bar("fox").click()
+        browser.shows("#status", "Moved 1 photo to “fox”")
+        browser.shows("#verdict", "fox")
+        assert client.classes() == before | {"cat": before["cat"] - 1, "fox": 2}
+
+        browser.card("dog", ".rename").send_keys(Keys.ENTER)
+        browser.press("hound", Keys.ENTER)
+        browser.shows("#bars", "hound")
+        classes = client.classes()
+        assert list(classes) == ["cat", "hound", "fox"]
+
+    browser.shows("#error", "The server does not answer.")
+    with as_command(place, *SMALL, port=client.port) as client:
+        browser.until(lambda: not browser.one("#error").text)
+        browser.refresh()
+        browser.shows("#total", "3 classes")
+        assert {x: int(browser.card(x, ".count").text.split()[0]) for x in classes} == classes
+        film(scratch, "dog")
+        browser.one("#camera").click()
+        browser.shows("#verdict", "hound")
+        browser.one("#camera").click()
+
+        browser.one("#formats :first-child").click()
+        browser.until((scratch / "saved_model.zip").exists)
+        assert "model/saved_model.pb" in zipfile.ZipFile(scratch / "saved_model.zip").namelist()
+
+
+def test_names_stay_text_and_errors_are_sentences(browser, client):
+    name = '<img src=x onerror="throw 1">&amp;\''
+    client.learn(pngs("fox", range(3)), name)
+    client.learn(pngs("owl", range(3)), "__proto__")
+    browser.get(client.address)
+    browser.shows("#total", "4 classes, 18 photos")
+    browser.drop(browser.one("#try"), {"fox.png": png("fox", 0)})
+    browser.shows("#verdict", name)
+    browser.drop(browser.card("__proto__"), {"good.png": png("owl", 9), "<img src=x>": b"no"})
+    browser.shows("#error", "Cannot read the image <img src=x>: not a JPEG")
+    assert [each.get_attribute("id") for each in browser.all("img")] == ["photo"]
+
+    for answer in (Keys.ESCAPE, Keys.ENTER):
+        assert name in client.classes()
+        browser.card(name, ".remove").click()
+        browser.shows("#consequence", name)
+        browser.press(answer)
+    browser.shows("#total", "3 classes, 15 photos")
+
+    browser.card("__proto__", ".rename").click()
+    browser.press("cat", Keys.ENTER)
+    browser.shows("#question", "Join")
+    browser.press(Keys.ENTER)
+    browser.shows("#total", "2 classes")
+    browser.drop(browser.card("dog"), {f"{n}.png": png("dog", n) for n in range(30)})
+    browser.shows("#status", "Learnt 24 photos of “dog”. It knew 6 photos")
+    assert client.classes() == {"cat": 9, "dog": 30}
+
+
+def test_200_classes_fit_a_phone(browser, empty):
+    names = [f"class {n}" for n in range(199)] + ["long" * 40]
+    model = ImageClassifier.load(empty)
+    model.learn(pictures("cat", range(200)), names)
+    model.save(empty)
+    with in_thread(empty) as client:
+        browser.screen(320, 640)
+        browser.get(client.address)
+        browser.shows("#total", "200 classes")
+        browser.drop(browser.one("#try"), {"cat.png": png("cat", 199)})
+        browser.shows("#verdict", "longlong")
+        for selector in ("html", "#classes"):
+            box = browser.one(selector)
+            assert box.get_property("scrollWidth") == box.get_property("clientWidth")
+        browser.one("#filter").send_keys("S 77")
+        assert [x.text for x in browser.all("#classes li:not([hidden]) h3")] == ["class 77"]
+
+
+def test_a_read_only_page_behind_a_token_only_predicts(browser, pets):
+    with in_thread(pets, token="secret", read_only=True) as client:
+        browser.get(client.address.replace("//", "//me:secret@"))
+        browser.shows("#total", "2 classes")
+        browser.drop(browser.one("#try"), {"dog.png": png("dog", 0)})
+        browser.shows("#verdict", "dog")
+        usable = [x.text for x in browser.all("button") if x.is_displayed() and x.is_enabled()]
+        assert usable == ["Choose photo", "Start camera"]
