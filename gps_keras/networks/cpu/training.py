@@ -4,21 +4,19 @@ It computes what the layers compute, in less time and memory. A CPU waits on eve
 large map, so there are few of them. And only each convolution's output is kept for the way back:
 the activations are made again from those, just before they are needed.
 
-The maps have the type of the images, float32 or bfloat16. The normalisation's sums and its gradient
-are always in float32, and so is Winograd's convolution, which magnifies rounding errors.
+The maps have the type of the images, float32 or bfloat16. The normalisation's sums are always in
+float32, and so is Winograd's convolution, which magnifies rounding errors.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
 from gps_keras.networks.conv_norm import ConvNorm
+from gps_keras.networks.cpu import channels
 from gps_keras.networks.cpu.winograd import winograd_convolution, winograd_pays
-from gps_keras.utils.system import convolves_in_bfloat16
 
-_VECTOR_WIDTH = 8
 _LARGEST_MAP_KEPT = 16 * 16 * 20  # For each image. Making smaller ones again saves little memory.
 
 
@@ -96,19 +94,16 @@ class _Unit:
 
     def forward(self, inputs: tf.Tensor, relu: bool = False) -> tf.Tensor:
         kernel, scale, offset = self.weights
-        self._relu, self._to_operands, self._dtype = relu, None, inputs.dtype
+        self._relu, self._to_operands = relu, None
         if self._layer.stride == 1 and winograd_pays(inputs):
             self._raw, self._to_operands = _with_gradient(_winograd, inputs, kernel)
         else:
             self._raw = self._convolve(inputs, kernel)
-        raw = tf.cast(self._raw, tf.float32)
-        self._count = tf.cast(tf.size(raw, tf.int64) // raw.shape[3], tf.float32)
-        self._mean = _sums(raw) / self._count
-        self._variance = tf.nn.relu(_dots(raw, raw) / self._count - tf.square(self._mean))
+        self._mean, self._variance = channels.moments(self._raw)
         self._inverse = tf.math.rsqrt(self._variance + self._layer.norm.epsilon)
         self._gain = scale * self._inverse
         self._shift = offset - self._mean * self._gain
-        self._result = self._normalised(self._gain)
+        self._result = channels.affine(self._raw, self._gain, self._shift, relu)
         return self._result
 
     def again(self, after: tf.Tensor) -> tf.Tensor:
@@ -117,15 +112,12 @@ class _Unit:
             return self._result
         with tf.control_dependencies([after]):
             gain = tf.identity(self._gain)
-        return self._normalised(gain)
+        return channels.affine(self._raw, gain, self._shift, self._relu)
 
     def backward(self, inputs: tf.Tensor, upstream: tf.Tensor) -> tf.Tensor:
         kernel, scale, _ = self.weights
-        # Without the wait, the graph would keep `forward`'s float32 copy of the map.
-        with tf.control_dependencies([upstream]):
-            raw = tf.cast(self._raw, tf.float32)
-        upstream, gain = tf.cast(upstream, tf.float32), None
-        if raw.shape[3] % _VECTOR_WIDTH == 0:
+        raw, gain = self._raw, None
+        if channels.fills_vectors(raw):
             to_raw, to_scale, to_offset, *_ = tf.raw_ops.FusedBatchNormGradV3(
                 y_backprop=upstream,
                 x=raw,
@@ -136,21 +128,24 @@ class _Unit:
                 epsilon=self._layer.norm.epsilon,
             )
         else:
-            # oneDNN's kernel is six times slower on such channels. The gain goes on the kernel.
-            to_offset = _sums(upstream)
-            to_scale = (_dots(upstream, raw) - self._mean * to_offset) * self._inverse
-            slope, gain = to_scale * self._inverse / self._count, self._gain
-            to_raw = upstream + _affine(raw, -slope, slope * self._mean - to_offset / self._count)
-        # Without the gain, rounding would give `upstream` back and lose the small terms.
-        if gain is not None and (self._to_operands or self._dtype == tf.bfloat16):
-            to_raw, gain = to_raw * gain, None
+            to_offset, dots = channels.gradient_sums(upstream, raw, self._mean)
+            to_scale, count = dots * self._inverse, channels.count(raw)
+            slope = -to_scale * self._inverse / count
+            shift = -slope * self._mean - to_offset / count
+            if self._to_operands or raw.dtype == tf.bfloat16:
+                # Without the gain, rounding would give `upstream` back and lose the small terms.
+                gains = [self._gain, self._gain * slope]
+                to_raw = channels.blend([upstream, raw], gains, self._gain * shift)
+            else:
+                # The gain goes on the kernel, which saves a pass.
+                to_raw, gain = upstream + channels.affine(raw, slope, shift), self._gain
         if self._to_operands:
             to_inputs, to_kernel = self._to_operands(to_raw)
         else:
             # Nothing reads this convolution's result, so a graph computes only its gradients.
             scaled = kernel if gain is None else kernel * gain
             _, to_operands = _with_gradient(self._convolve, inputs, scaled)
-            to_inputs, to_kernel = to_operands(tf.cast(to_raw, self._dtype))
+            to_inputs, to_kernel = to_operands(to_raw)
             to_kernel = to_kernel if gain is None else to_kernel * gain
         self.gradients = [to_kernel, to_scale, to_offset]
         return to_inputs
@@ -164,24 +159,11 @@ class _Unit:
             average.assign(average * norm.momentum + value * (1 - norm.momentum))
 
     def _convolve(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
-        return _in_type_of_maps(self._layer.convolve, inputs, kernel)
-
-    def _normalised(self, gain: tf.Tensor) -> tf.Tensor:
-        affine = functools.partial(_affine, relu=self._relu)
-        return tf.cast(_in_type_of_maps(affine, self._raw, gain, self._shift), self._dtype)
-
-
-def _in_type_of_maps(operation: Callable, maps: tf.Tensor, *weights: tf.Tensor) -> tf.Tensor:
-    """Rounds the weights and the result to the maps' type. The sums between are in float32."""
-    operands = [tf.cast(each, maps.dtype) for each in (maps, *weights)]
-    if not convolves_in_bfloat16():
-        # TensorFlow's own kernels are twenty times slower than this, and sum in bfloat16.
-        operands = [tf.cast(each, tf.float32) for each in operands]
-    return tf.cast(operation(*operands), maps.dtype)
+        return channels.in_type_of_maps(self._layer.convolve, inputs, kernel)
 
 
 def _winograd(maps: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
-    return winograd_convolution(tf.cast(maps, tf.float32), kernel)
+    return tf.cast(winograd_convolution(tf.cast(maps, tf.float32), kernel), maps.dtype)
 
 
 def _with_gradient(
@@ -200,35 +182,3 @@ def _is_small(maps: tf.Tensor) -> bool:
 
 def _through_relu(upstream: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
     return tf.raw_ops.ReluGrad(gradients=upstream, features=outputs)
-
-
-def _affine(maps: tf.Tensor, gain: tf.Tensor, shift: tf.Tensor, relu: bool = False) -> tf.Tensor:
-    """maps · gain + shift, as a depthwise convolution: oneDNN does that in one pass."""
-    wide, copies = _widened(maps)
-    gain, shift = (tf.tile(v, [copies]) if copies > 1 else v for v in (gain, shift))
-    scaled = tf.nn.depthwise_conv2d(wide, tf.reshape(gain, [1, 1, -1, 1]), [1] * 4, "VALID")
-    shifted = tf.nn.bias_add(scaled, shift)
-    return tf.reshape(tf.nn.relu(shifted) if relu else shifted, [-1, *maps.shape[1:]])
-
-
-def _dots(maps: tf.Tensor, others: tf.Tensor) -> tf.Tensor:
-    """Each channel's sum of products, with no temporary map."""
-    wide, copies = _widened(maps)
-    sums = tf.nn.depthwise_conv2d_backprop_filter(
-        wide, [1, 1, wide.shape[3], 1], _widened(others)[0], [1] * 4, "VALID"
-    )
-    return tf.reduce_sum(tf.reshape(sums, [copies, -1]), 0)
-
-
-def _sums(maps: tf.Tensor) -> tf.Tensor:
-    _, _, width, channels = maps.shape
-    rows = tf.reshape(maps, [-1, width * channels])
-    return tf.reduce_sum(tf.reshape(tf.ones([1, tf.shape(rows)[0]]) @ rows, [width, channels]), 0)
-
-
-def _widened(maps: tf.Tensor) -> tuple[tf.Tensor, int]:
-    """Joins pixels in pairs if one would not fill whole vectors. Also returns how many a place."""
-    _, height, width, channels = maps.shape
-    if channels % _VECTOR_WIDTH == 0 or width % 2:
-        return maps, 1
-    return tf.reshape(maps, [-1, height, width // 2, 2 * channels]), 2
