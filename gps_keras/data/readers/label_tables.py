@@ -14,12 +14,13 @@ from gps_keras.data.source import ClassFilter, Layout, Sample
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import counted, folded, looks_western, some
 
+_NOT_LABELS = ".*(pred|score|conf|prob|count|source|date|time).*"
 # Best first: a name is preferred to a number. The last is for such as corrected_label.
 _LABEL_HEADINGS = (
     "(label|class|category)[.]?name",
     "labels?|class(es)?|category|target",
-    "(label|class|category)[.]?(id|idx|index)|species|breed|diagnosis|dx|choices?|tags?|y",
-    r"(?!.*(pred|score|conf|prob|count|source|date|time)).*(label|class|category)s?(v?\d+|new|old)?",
+    "(label|class|category)[.]?(id|idx|index)|species|breed|diagnosis|dx|choices?([.].*)?|tags?|y",
+    rf"(?!{_NOT_LABELS}).*((label|class|category)s?(v?\d+|new|old)?|truth)|gt|actual",
 )
 _IMAGE_HEADINGS = ".*(image|img|file|photo|picture)(id|name|path|url)?|path|url"
 _SPLIT_HEADINGS = "(data|sub)?set|partition|usage|phase|stage|mode|fold"
@@ -60,12 +61,8 @@ def read_table(
     headed = len(sheet.lines[start - 1][1]) if sheet.unit == "line" and any(header[1:]) else width
     body, lines = [], [line for line in lines[start:] if line[1] != header]
     for number, cells in lines:
-        # An unquoted comma, or R's row names, would put cells under the wrong headings.
-        if any(cells[headed:]):
-            raise InputError(
-                f"{file.path}, line {number}, has more cells than its header. Give each column a "
-                "heading, and put a cell that holds the delimiter in double quotes."
-            )
+        if fault := _misplaced(cells, header[:headed], place, find):
+            raise InputError(f"{file.path}, {sheet.unit} {number}, {fault}")
         is_total = not find(cells[place]) and not has_image_suffix(cells[place])
         if cells[place] and not (is_total and any(re.fullmatch(_TOTALS, x) for x in cells)):
             body.append((number, cells))
@@ -114,7 +111,27 @@ def read_table(
     if blank:
         rest = f"with no label: {some(set(blank))}"
         notes.append(f"Passed over {counted(len(blank), 'row')} of {file.name} {rest}.")
-    return Table(file, list(rows.values()), not guess, notes)
+    return Table(file, list(rows.values()), not guess or _rank(guess) is not None, notes)
+
+
+def _misplaced(
+    cells: list[str], header: list[str], place: int, find: Callable[[str], list[File]]
+) -> str:
+    """Why the cells of this row, or of those after it, are not what the header says they are."""
+    # An unquoted comma does this, and so do R's row names.
+    if any(cells[len(header) :]):
+        return (
+            "has more cells than its header. Give each column a heading, and put a cell that "
+            "holds the delimiter in double quotes."
+        )
+    further = (re.split(r"[,;|\t]", line) for cell in cells for line in cell.split("\n")[1:])
+    if any(len(row) > max(place, 1) and find(row[place].strip()) for row in further):
+        return "ends a cell that holds other rows. Look above it for a quote that is not closed."
+    filled = list(filter(None, cells))
+    is_title = len(filled) == 1 and is_plain(filled[0])
+    if (is_title or header[place] in filled) and not find(cells[place]):
+        return "starts another table. Keep to one header, with a column for the split."
+    return ""
 
 
 def _image_column(
@@ -163,10 +180,13 @@ def _image_column(
 
 def _take_splits(header: list[str], columns: Columns, kept: Collection[int]) -> list[str] | None:
     """Removes the column of splits. Returns each row's role, or its quoted text if it has none."""
+    labelled = bool(kept) or any(_rank(heading) is not None for heading in header)
     for n, cells in columns.items():
         heading, words = folded(header[n]), set(filter(None, cells))
         roles = set(map(role, words)) - {None} if len(words) < 10 else set()
-        marked = heading.startswith("is") and role(heading[2:])
+        # Without a column of labels, `train` may be a class in a one-hot table.
+        has_marks = labelled and is_plain(heading) and set(map(str.lower, words)) <= _MARKS.keys()
+        marked = (heading.startswith("is") or has_marks) and role(heading.removeprefix("is"))
         by_heading = (
             marked or _is("(data)?split", heading) or (roles and _is(_SPLIT_HEADINGS, heading))
         )
@@ -184,7 +204,7 @@ def _take_splits(header: list[str], columns: Columns, kept: Collection[int]) -> 
 
 
 def _labels(file: File, header: list[str], columns: Columns) -> tuple[list[str], str]:
-    """Each row's label, and the name of its column if no heading said that it holds labels."""
+    """Each row's label, and the name of its column unless its heading leaves no doubt."""
     ranks = {n: rank for n in columns if (rank := _rank(header[n])) is not None}
     if "x" in map(folded, header):
         ranks = {n: rank for n, rank in ranks.items() if folded(header[n]) != "y"}
@@ -227,9 +247,14 @@ def _labels(file: File, header: list[str], columns: Columns) -> tuple[list[str],
         ]
         if repeating.isdisjoint(fit):
             return [], ""
+    # A column of the same class names holds labels too, whatever its heading.
+    classes = {cell for cell in used[fit[0]] if re.search(r"[^\W\d]", cell)}
+    others = [n for n in used if n not in fit and not _is(_NOT_LABELS, header[n])]
+    fit += [n for n in others if 2 * sum(x in classes for x in used[n]) > sum(map(bool, used[n]))]
     if not all(ranks and agree(used[fit[0]], used[n]) for n in fit[1:]):
         raise _unclear(file, header, fit, "classes", "label")
-    return used[fit[0]], "" if ranks else header[fit[0]] or str(fit[0] + 1)
+    is_sure = ranks and (ranks[fit[0]] < 2 or repeating <= set(fit))
+    return used[fit[0]], "" if is_sure else header[fit[0]] or str(fit[0] + 1)
 
 
 def agree(ones: Sequence[str], others: Sequence[str], also: Collection[str] = ()) -> bool:
@@ -251,15 +276,20 @@ def _classes_in(cell: str, alone: Collection[str]) -> set[str]:
             quoted = {word for _, word in re.findall(r"""(['"])(.*?)\1""", cell)}
             return quoted - {"choices"} or {cell}
         listed = listed.get("choices", listed) if isinstance(listed, dict) else listed
-        # An object, such as a box, is no class. Its keys are shown in the refusal.
         items = listed if isinstance(listed, list) else [listed]
-        return {
-            normalised(str(y)).strip() for x in items for y in (x if isinstance(x, dict) else [x])
-        }
+        return {normalised(str(name)).strip() for item in items for name in _names_in(item)}
     if len(words := set(re.split(r"\s*[,;|]\s*", cell)) - {""}) > 1:
         return {cell} if words.isdisjoint(alone) else words
     words = set(cell.split())
     return words if words and all(word in alone for word in words) else {cell}
+
+
+def _names_in(item: object) -> Collection[object]:
+    """An object with more than a label, such as a box, is no class. The refusal shows its keys."""
+    if not isinstance(item, dict):
+        return [item]
+    is_label = len(item) == 1 and all(key == "name" or _rank(key) is not None for key in item)
+    return item.values() if is_label else item.keys()
 
 
 def _whole(cell: str) -> str:
@@ -269,7 +299,8 @@ def _whole(cell: str) -> str:
 
 def _named(given: str | None, header: list[str], places: Collection[int]) -> list[int]:
     """The columns with this heading, or else the one with this number."""
-    headed = [n for n in places if given and folded(given) == folded(header[n])]
+    names = {n: folded(header[n]).removeprefix("choices.") for n in places}
+    headed = [n for n in places if given and folded(given).removeprefix("choices.") == names[n]]
     return headed or [n for n in places if given == str(n + 1)]
 
 

@@ -20,8 +20,11 @@ from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import counted, folded, some
 
 _OUR_OUTPUT = {"run.json", "model.json", "report.html", "saved_model.pb"}
-_DOUBTFUL = r"(?i)-1|[-?]|none|unknown|unsure|unsorted|un(classifi|categori[sz])ed|to_?do|tbd|skip"
+_DOUBTFUL = (
+    r'(?i)-1|[-?"〃]|none|unknown|unsure|unsorted|un(classifi|categori[sz])ed|to_?do|tbd|skip'
+)
 _NO_CLASS = {"images", "img", "imgs", "photos", "pictures", "data"}
+_ANNOTATIONS = {"masks", "labels", "annotations"}
 _TEACHABLE_MACHINE = "-!-"
 _IMAGE_NAME = re.compile(rb"(?i)\w\.(jpe?g|png|bmp|webp|tiff?|heic)\b")
 
@@ -76,7 +79,8 @@ def _read(root: Folder, wanted: ClassFilter, layout: Layout, table: File | None)
             raise
     names = (by_folders and by_folders.class_names) or ()
     if by_folders and not (tables or unread):
-        if names and {x.lower() for x in names} <= _NO_CLASS and not layout.class_folders:
+        lower = {name.lower() for name in names}
+        if lower & _NO_CLASS and lower <= _NO_CLASS | _ANNOTATIONS and not layout.class_folders:
             raise InputError(
                 f"{root.path} has no labels. {LAYOUT} If {some(names)} is a class, give "
                 "--class_folders=top."
@@ -118,7 +122,7 @@ def _label_files(folder: Folder, is_class: bool = False) -> Iterator[File]:
     """Inside a class folder a table is more likely of boxes or notes, unless its name tells."""
     start = "(?=metadata|labels?[.]|_classes)" if is_class else "(?!~[$]|readme|licen[sc]e)"
     for file in folder.files_named(f"{start}({records.READ}|{records.UNREAD})"):
-        if role(file.name) != "unlabelled" and file.name not in _OUR_OUTPUT:
+        if role(file.name) != "unlabelled" and file.name not in _OUR_OUTPUT and not is_image(file):
             yield file
     for inner in (folders := folder.folders):
         holds = len(folders) == 1 or is_container(inner.name) or is_batch(inner.name)
@@ -126,7 +130,9 @@ def _label_files(folder: Folder, is_class: bool = False) -> Iterator[File]:
 
 
 def _looks_like_labels(file: File) -> bool:
-    """Whether it is a table, or text that names image files."""
+    """Whether it is a table, is called labels, or is text that names image files."""
+    if re.fullmatch(records.NAMED_LABELS, file.name, re.IGNORECASE):
+        return True
     if not re.search(r"\.(json|xml|ya?ml|txt)$", file.name, re.IGNORECASE):
         return role(file.name) != "test"
     with contextlib.suppress(*READ_ERRORS), file.open() as stream:

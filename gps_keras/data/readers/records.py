@@ -18,7 +18,12 @@ from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import decoded_text, reason
 
 READ = r".*\.([ct]sv|json|jsonl|ndjson|xls[xm])"
-UNREAD = r".*\.(xml|ya?ml|txt|xlsb?|ods|numbers|parquet|arrow|feather|mat|sqlite3?|tfrecords?)"
+# Whatever its format, a file of this name is meant as labels. labels.txt mostly lists classes.
+NAMED_LABELS = r"(labels?|annotations?|gt|ground.?truth)(\.(?!txt$)\w+)?"
+UNREAD = (
+    r".*\.(xml|ya?ml|txt|lst|manifest|xlsb?|ods|numbers|parquet|arrow|feather|mat|sqlite3?"
+    rf"|tfrecords?)|{READ}\.(gz|bz2|xz|zip)|{NAMED_LABELS}"
+)
 REMEDY = "Save the labels as CSV, with a column of file names and a column of classes."
 _MAX_WORKBOOK_BYTES = 10**9
 
@@ -40,13 +45,17 @@ def read_sheets(file: File) -> list[Sheet]:
         return _workbook(file, data)
     if guessed := "\ufffd" in (text := decoded_text(data)):
         text = data.decode("cp1252", errors="replace")
-    if "json" not in suffix:
-        return [Sheet(_delimited(text), "line", "", guessed)]
     try:
+        if "json" not in suffix:
+            return [Sheet(_delimited(text), "line", "", guessed)]
         content = _json(text)
         if isinstance(content, list) and all(isinstance(row, list) for row in content):
             return [Sheet(_tidy(enumerate(content, 1)), "record", "", guessed)]
         records = [dict(_fields(record)) for record in _records(content)]
+    except csv.Error as error:
+        raise InputError(
+            f"Cannot read {file.path}: {reason(error)}. Look for a quote that is not closed."
+        ) from error
     except (ValueError, RecursionError, AttributeError, TypeError) as error:
         raise InputError(f"Cannot read {file.path} as JSON: {reason(error)}. {REMEDY}") from error
     header = list(dict.fromkeys(key for record in records for key in record))
@@ -69,12 +78,9 @@ def _delimited(text: str) -> Lines:
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
         )
-        try:
-            for row in reader:
-                if "".join(row).strip() and not re.match(r"\s*(#\s+\S|sep=)", row[0]):
-                    yield reader.line_num, row
-        except csv.Error:
-            return
+        for row in reader:
+            if "".join(row).strip() and not re.match(r"\s*(#\s+\S|sep=)", row[0]):
+                yield reader.line_num, row
 
     def evenness(delimiter: str) -> tuple[int, bool]:
         table = [cells for _, cells in rows(text[:50_000], delimiter) if len(cells) > 1]
@@ -103,11 +109,21 @@ def _workbook(file: File, data: bytes) -> list[Sheet]:
 
 def _json(text: str) -> Any:
     """One value, or a list of those that follow each other, as in JSON Lines."""
-    values, end, decoder, word = [], 0, json.JSONDecoder(), re.compile(r"\S")
+    values, end, word = [], 0, re.compile(r"\S")
+    decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
     while start := word.search(text, end):
         value, end = decoder.raw_decode(text, start.start())
         values.append(value)
     return values[0] if len(values) == 1 else values
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Python would keep the last of two labels for one file."""
+    content = dict(pairs)
+    for key, value in pairs:
+        if content[key] is not value and content[key] != value:
+            raise ValueError(f"{key!r} has two values")
+    return content
 
 
 def _records(content: Any) -> list[dict[str, Any]]:
@@ -147,8 +163,10 @@ def _fields(record: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any
         choices: dict[str, list] = collections.defaultdict(list)
         for annotation in record["annotations"]:
             for result in () if annotation.get("was_cancelled") else annotation.get("result", ()):
-                chosen = result.get("value", {}).get("choices", ())
-                choices[result.get("from_name", "choice")] += chosen
+                value = result.get("value", {})
+                chosen = [*value.get("choices", ()), *(x[-1] for x in value.get("taxonomy", ()))]
+                # The prefix marks every control as labels, whatever the project calls it.
+                choices[f"choices.{result.get('from_name', '')}"] += chosen
         yield from _fields(record["data"], "data.")
         yield from choices.items()
         return

@@ -4,6 +4,7 @@ import base64
 import cProfile
 import csv
 import json
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -112,11 +113,12 @@ def test_a_random_label_file(tmp_path, seed):
         "corrected_label": [*labels[1:], labels[0]],
         "blurred": [0, 0, 1] * 4,
         "prediction": shuffled(labels),
+        "ground_truth": [*labels[2:], *labels[:2]],
     }
     extra = {name: misleading[name] for name in shuffled(list(misleading))[: pick(0, 1, 2, 3)]}
     if heading in ("Tier", None):
         # A column that is headed as the labels is rightly preferred to one that is not.
-        extra = {n: x for n, x in extra.items() if n not in ("category", "corrected_label")}
+        extra = {n: x for n, x in extra.items() if not re.search("category|label|truth", n)}
     columns = dict(shuffled([*(columns | split | pick({}, harmless) | extra).items()]))
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     file = write(tmp_path / f"export.{pick('csv', 'tsv', 'json', 'jsonl', 'xlsx')}", shuffled(rows))
@@ -145,6 +147,7 @@ def task(name, *choices):
         TRUTH,
         {Path(name).stem: label for name, label in TRUTH.items()},
         {name: {"tags": [label]} for name, label in TRUTH.items()},
+        [{"image": name, "annotations": [{"label": label}]} for name, label in TRUTH.items()],
         {"version": 2, "rows": ROWS},
         {"file": list(TRUTH), "label": list(TRUTH.values())},
         {"file": dict(enumerate(TRUTH)), "label": dict(enumerate(TRUTH.values()))},
@@ -241,9 +244,16 @@ def test_a_missing_image_is_not_replaced_by_its_namesake(tmp_path):
         ("cvat.xml", '<image name="0.png"><tag label="cat"/></image>'),
         ("coco.json", '{"images": [{"file_name": "0.png"}], "categories": [{"name": "cat"}]}'),
         ("cut.json", '[{"file": "0.png", "lab'),
+        ("twice.json", '{"0.png": "cat", "1.png": "dog", "0.png": "dog"}'),
+        ("long.csv", "file,label,note\n0.png,cat,ok\n1.png,dog," + "x" * 2**18),
+        ("train.lst", "0\t1\t0.png"),
+        ("export.csv.gz", ""),
+        ("labels.pkl", ""),
+        ("annotations.json", '{"classes": ["cat"], "labels": {"0": 0}}'),
         ("labels.parquet", ""),
         ("labels.xlsx", "damaged"),
     ],
+    ids=lambda text: text[:16],
 )
 def test_a_label_file_that_is_not_read_is_named(root, name, text):
     (root / name).write_text(text)
@@ -280,16 +290,58 @@ def test_a_model_inside_a_split_is_not_a_class_even_with_images(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text",
+    ("text", "cause"),
     [
-        '"file" "source" "label"\n"a" "0.png" "web" "cat"\n"b" "1.png" "web" "dog"',
-        "file,label\n0.png,cat\n1.png,guinea pig, young",
+        ('"file" "from" "label"\n"a" "0.png" "web" "cat"\n"b" "1.png" "web" "dog"', "more cells"),
+        ("file,label\n0.png,cat\n1.png,guinea pig, young", "line 3, has more cells"),
+        ('file,label,note\n0.png,cat,"small\n1.png,dog,\n2.png,cat,', "quote that is not closed"),
+        ("file,label,by\n0.png,cat,Bo\nfile,by,label\n1.png,Ada,dog", "line 3, starts another"),
+        ("Train\nfile,label\n0.png,cat\nTest\nfile,label\n1.png,dog", "line 4, starts another"),
     ],
-    ids=["row names of R", "unquoted comma"],
+    ids=["row names of R", "unquoted comma", "open quote", "joined files", "stacked splits"],
 )
-def test_cells_under_the_wrong_headings(root, text):
+def test_cells_under_the_wrong_headings(root, text, cause):
     (root / "labels.csv").write_text(text)
-    assert "more cells than its header" in refusal(root)
+    assert cause in refusal(root)
+
+
+def test_a_note_may_take_several_lines(root):
+    write(root / "labels.csv", [row | {"note": "blurred,\nlike 1.png, or so"} for row in ROWS])
+    assert read(root)[0] == TRUTH
+
+
+@pytest.mark.parametrize("others", ["", "cat"], ids=["only corrections", "every row"])
+def test_a_second_column_of_the_same_classes_must_agree(root, others):
+    write(root / "a.csv", [x | {"checked": others if n else "dog"} for n, x in enumerate(ROWS)])
+    assert "'checked', 'label'. Name it with --label_column" in refusal(root)
+    assert read(root, label_column="label")[0] == TRUTH
+    write(root / "a.csv", [x | {"checked": x["label"], "predicted": "dog"} for x in ROWS])
+    assert read(root)[0] == TRUTH
+
+
+def test_a_doubtful_heading_is_named_where_another_column_could_do(root):
+    write(root / "a.csv", [{"file": name, "pet": x, "tags": "day"} for name, x in TRUTH.items()])
+    assert "The classes are column 'tags'" in read(root)[2]
+
+
+@pytest.mark.parametrize(
+    ("data", "result"),
+    [({"label": "owl"}, []), ({}, [{"from_name": "choice", "value": {"choices": ["sharp"]}}])],
+    ids=["imported labels", "a second question"],
+)
+def test_no_other_label_beats_an_annotation_of_label_studio(root, data, result):
+    tasks = [task(name) for name in TRUTH]
+    for each, label in zip(tasks, TRUTH.values(), strict=True):
+        own = {"from_name": "pet", "value": {"taxonomy": [["animal", label]]}}
+        each["data"] |= data
+        each["annotations"].append({"result": [own, *result]})
+    write(root / "export.json", tasks)
+    assert "'choices.pet'" in refusal(root)
+    assert read(root, label_column="pet")[0] == TRUTH
+
+
+def test_masks_beside_their_images_are_not_a_class(root):
+    assert "has no labels" in refusal(touch(root, *(f"masks/{name}" for name in TRUTH)))
 
 
 def test_a_heading_that_is_also_a_file_name(root):
@@ -328,7 +380,7 @@ def test_folders_of_dates_are_not_taken_for_classes(tmp_path):
     assert "--class_folders" in refusal(tmp_path / "deep")
 
 
-@pytest.mark.parametrize("word", ["-1", "unknown", "None", "?"])
+@pytest.mark.parametrize("word", ["-1", "unknown", "None", "?", '"'])
 def test_a_word_that_may_mean_no_label_is_pointed_out(root, word):
     write(root / "labels.csv", [{"file": "0.png", "label": word}, *ROWS[1:]])
     assert f"Check that this is a class: '{word}'" in read(root)[2]
@@ -336,7 +388,13 @@ def test_a_word_that_may_mean_no_label_is_pointed_out(root, word):
 
 @pytest.mark.parametrize(
     ("heading", "test", "train"),
-    [("is_valid", "Yes", "No"), ("is_training_image", 0, 1), ("Usage", "PublicTest", "Training")],
+    [
+        ("is_valid", "Yes", "No"),
+        ("is_training_image", 0, 1),
+        ("Usage", "PublicTest", "Training"),
+        ("test", True, False),
+        ("train", 0, 1),
+    ],
 )
 def test_columns_of_splits(root, heading, test, train):
     write(root / "a.csv", [x | {heading: train if n else test} for n, x in enumerate(ROWS)])
