@@ -66,6 +66,8 @@ def _trace(model: keras.Model, inputs: list[Any]) -> tuple[list[_Step], list[Any
     steps = []
 
     def call(layer: Any, *args: Any, **kwargs: Any) -> Any:
+        # A part that was built to stay in training mode would give other features on each call.
+        kwargs = {name: x for name, x in kwargs.items() if name != "training" or not x}
         sources = list(filter(keras.backend.is_keras_tensor, keras.tree.flatten([args, kwargs])))
         if isinstance(layer, keras.Model) and getattr(layer, "inputs", None):
             # Names must be unique in a graph, so the nested model's layers keep one of their own.

@@ -72,6 +72,9 @@ def load_backbone(
             f"{name} does not say what pixel values it was trained on, and a wrong guess would "
             f"cost accuracy unseen. Give --encoder_scaling: {', '.join(SCALINGS)}."
         )
+    if scaling and known and not np.isclose(np.mean(values[0]), np.mean(known[0]), rtol=0.1):
+        words = f"--encoder_scaling={scaling} is used, though {name} was made for other values."
+        warnings.warn(words, stacklevel=2)
     digest = hashlib.sha256()
     for weight in network.get_weights():
         digest.update(weight.tobytes())
@@ -101,7 +104,7 @@ def _own_scaling(network: keras.Layer) -> Any:
     """Pixels of 0 to 255, if the first layer that changes their range is made for those."""
     for layer in _in_order(network):
         if isinstance(layer, keras.layers.Rescaling):
-            return SCALINGS["0_255"] if np.max(layer.scale) < 0.02 else None
+            return SCALINGS["0_255"] if 0.003 < np.max(layer.scale) < 0.02 else None
         if isinstance(layer, keras.layers.Normalization):
             return SCALINGS["0_255"] if np.min(layer.variance) > 100 else None
         if not _KEEPS_RANGE.match(type(layer).__name__):

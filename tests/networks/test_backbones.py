@@ -32,6 +32,14 @@ def test_a_scaling_is_that_of_keras_applications(saved, scaling, mode):
     assert [x.shape[1:] for x in outputs] == [(8, 8, 6), (4, 4, 8), (2, 2, 12), (12,)]
 
 
+def test_a_scaling_that_does_not_fit_the_network_is_pointed_out(saved):
+    file = saved(small_backbone(16, keras.layers.Rescaling(1 / 255)))
+    with pytest.warns(UserWarning, match="0_1 is used, though"):
+        load_backbone(file, scaling="0_1")
+    with pytest.raises(InputError, match="--encoder_scaling"):
+        load_backbone(saved(small_backbone(16, keras.layers.Rescaling(1 / 65535))))
+
+
 def test_scaling_is_asked_for_unless_the_network_does_its_own(saved):
     with pytest.raises(InputError, match="--encoder_scaling"):
         load_backbone(saved(small_backbone()))

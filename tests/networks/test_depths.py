@@ -120,6 +120,15 @@ def test_a_base_behind_preprocess_input_trains_as_it_does_in_its_network():
     assert_same(outputs[-1:], [network(IMAGES, training=True)])
 
 
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_part_that_was_built_to_train_gives_the_same_features_on_each_call(nested):
+    noisy, last = layers.Dropout(0.5), layers.Conv2D(40, 3)
+    part = keras.Sequential([keras.Input(SHAPE), noisy]) if nested else noisy
+    backbone = as_backbone(chain([lambda x: part(x, training=True), last]))
+    assert_same(backbone(IMAGES, training=False), [last(IMAGES)])
+    assert not np.allclose(backbone(IMAGES, training=True)[-1], last(IMAGES))
+
+
 def test_an_oblong_network_gets_images_of_its_own_size():
     assert as_backbone(chain(convolutions(), (16, 32, 3)))(IMAGES)[-1].shape == (2, 2, 4, 40)
 
