@@ -1,4 +1,4 @@
-"""Finding the images that show the same shot: resized or recompressed copies, and bursts."""
+"""Finding the images that show one shot: resized, recompressed or mirrored copies, and bursts."""
 
 import hashlib
 import re
@@ -10,8 +10,10 @@ from PIL import Image
 from gps_keras.data.io.tree import File
 from gps_keras.data.source import Sample
 
-SKETCH_BYTES = 32
-# A sketch is 28 bytes of signs, the mean red, green and blue, and how far a copy may differ.
+# A sketch has a view of the image and one of its mirror image. A view is 28 bytes of signs, the
+# mean red, green and blue, and how far a copy may differ.
+_VIEW_BYTES = 32
+SKETCH_BYTES = 2 * _VIEW_BYTES
 _SIGN_BYTES = 28
 _SIDE = 12
 _FAINTEST_EDGE = 2
@@ -42,17 +44,26 @@ def sketch(image: Image.Image) -> bytes:
     image = image if image.mode == "RGB" else image.convert("RGB")
     small = image.resize((_SIDE, _SIDE), Image.Resampling.BILINEAR, reducing_gap=4)
     grey = np.asarray(small.convert("L"), np.float32)
-    edges = np.concatenate([np.diff(grey, axis=0), np.diff(grey.T, axis=0)])
+    edges = np.array([[*np.diff(x, axis=0), *np.diff(x.T, axis=0)] for x in (grey, grey[:, ::-1])])
     # A horizon or an outline is shared by many photos, and must not outweigh the detail.
-    detail = np.clip(_SIDE * edges - edges.sum(axis=1, keepdims=True), -_STRONGEST, _STRONGEST)
-    busy = np.count_nonzero(np.abs(edges) >= _FAINTEST_EDGE) / _EDGES
+    detail = np.clip(_SIDE * edges - edges.sum(axis=2, keepdims=True), -_STRONGEST, _STRONGEST)
+    busy = np.mean(np.abs(edges) >= _FAINTEST_EDGE)
     if min(image.size) < _SIDE or min(busy, np.mean(np.abs(detail) >= _SIDE)) < 0.1:
         # With so little to go by, only equal pixels make a copy.
-        return hashlib.shake_128(image.tobytes()).digest(SKETCH_BYTES - 1) + b"\0"
+        digest = hashlib.shake_128(image.tobytes()).digest(8)
+        return exact_sketches(np.frombuffer(digest, "<u8")).tobytes()
     colour = small.reduce(_SIDE).tobytes()
     # Different objects on one plain background differ in few edges, so less is tolerated.
     tolerance = int(np.clip(80 * (busy - 0.38), *_TOLERANCES))
-    return np.packbits(_PLANES @ detail.ravel() > 0).tobytes() + colour + bytes([tolerance])
+    signs = np.packbits(detail.reshape(2, -1) @ _PLANES.T > 0, axis=1)
+    return b"".join(view.tobytes() + colour + bytes([tolerance]) for view in signs)
+
+
+def exact_sketches(hashes: np.ndarray) -> np.ndarray:
+    """For each 64-bit hash, a sketch that is near only to that of the same hash."""
+    views = np.tile(hashes.view(np.uint8).reshape(-1, 8), _VIEW_BYTES // 8)
+    views[:, -1] = 0
+    return np.tile(views, 2)
 
 
 def grouped_by_name(samples: Iterable[Sample]) -> list[Sample]:
@@ -86,19 +97,22 @@ def near_copy_groups(sketches: np.ndarray, families: np.ndarray) -> np.ndarray:
     named = np.flatnonzero(families)
     _, first, kin = np.unique(families[named], return_index=True, return_inverse=True)
     _join(roots, place[named], place[named[first[kin]]])
+    views = distinct.reshape(-1, _VIEW_BYTES)
     # Near-copies share most bytes, so some order of the bytes sorts them side by side.
     for shuffle in _fixed_bytes(_SORTS * _SIGN_BYTES).reshape(_SORTS, -1):
-        keys = np.ascontiguousarray(distinct[:, shuffle.argsort(kind="stable")[:8]]).view(">u8")
+        keys = np.ascontiguousarray(views[:, shuffle.argsort(kind="stable")[:8]]).view(">u8")
         order = keys.ravel().argsort(kind="stable")
-        rows = distinct[order]
+        rows, (owners, mirrored) = views[order], np.divmod(order, 2)
         for gap in range(1, _NEIGHBOURS + 1):
             near = _near(rows[:-gap], rows[gap:])
-            _join(roots, order[near], order[near + gap])
+            # Two mirror images would only be a second chance for two unlike photos to match.
+            near = near[(mirrored[near] & mirrored[near + gap]) == 0]
+            _join(roots, owners[near], owners[near + gap])
     return np.unique(roots[place], return_inverse=True)[1]
 
 
 def _near(ones: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The rows in which two arrays of sketches are near-copies."""
+    """The rows in which two arrays of views are near-copies."""
     words = np.bitwise_count(ones.view(np.uint32) ^ others.view(np.uint32))
     differing = sum(words[:, n] for n in range(_SIGN_BYTES // 4))
     tolerances = np.minimum(ones[:, -1], others[:, -1])

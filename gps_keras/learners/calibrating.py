@@ -62,5 +62,6 @@ def calibrate_on_exemplars(
         means[:, last],
         counts,
         confidence.some_rows(scores),
+        counts,
     )
     return found if readout.fits_on_memory else dataclasses.replace(found, temperature=trained)

@@ -89,6 +89,8 @@ class LDA:
         kernel, bias = self.discriminant.kernel, self.discriminant.bias
         nothing = np.zeros(0, int), np.zeros((0, len(bias)))
         rows, scores = map(np.concatenate, zip(nothing, *self.left_out(groups), strict=True))
+        is_copy = groups >= 0
+        is_copy[np.unique(groups, return_index=True)[1]] = False
         calibration = calibrated(
             scores,
             self._last[rows].astype(float),
@@ -97,5 +99,6 @@ class LDA:
             self._means[:, -self._last_size :],
             self._counts,
             some_rows(self._means) @ kernel + bias,
+            self._counts - np.bincount(self._labels[is_copy], minlength=len(self._counts)),
         )
         return LinearClassifier(*with_all_classes(kernel, bias, self.present, classes), calibration)

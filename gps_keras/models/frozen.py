@@ -133,7 +133,7 @@ class FrozenModel(Model):
 
     def left_out(self) -> LeftOut:
         """Passes over a run's images, and any that has a near-copy whose vector was not kept."""
-        rows, all_groups = self.statistics.rows, self.record.groups()
+        rows, all_groups = self.statistics.rows, self.record.groups
         groups = np.append(all_groups, len(all_groups))[self.record.find(rows.hashes)]
         whole = np.bincount(all_groups, minlength=len(all_groups) + 1)
         groups[np.bincount(groups)[groups] != whole[groups]] = -1
@@ -158,8 +158,8 @@ class FrozenModel(Model):
     def _solve(self) -> LinearClassifier:
         rows = self.statistics.rows
         sample = even_sample(rows, self.encoder.facts["calibration_size"])
-        groups = np.full(len(rows), -1)
-        groups[sample] = rows[sample].groups()
+        # The sample may end inside a burst, whose other frames would then give the answer away.
+        groups = np.where(np.isin(rows.groups, rows.groups[sample]), rows.groups, -1)
         return self._lda.classifier(len(self.names), groups)
 
     def _collect(self, chunks: Iterable[tuple[Record, np.ndarray]]) -> Statistics:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gps_keras.data.near_copies import SKETCH_BYTES, family, near_copy_groups
+from gps_keras.data.near_copies import SKETCH_BYTES, exact_sketches, family, near_copy_groups
 from gps_keras.data.source import Sample
 
 UNKNOWN = -1
@@ -42,8 +42,7 @@ class Record:
     def of_hashes(cls, hashes: Any = (), labels: Any = UNKNOWN) -> "Record":
         """Of images whose pixels are gone. None of them counts as another's near-copy."""
         hashes = np.array(hashes, "<u8")
-        sketches = np.tile(hashes.view(np.uint8).reshape(-1, 8), SKETCH_BYTES // 8)
-        sketches[:, -1] = 0
+        sketches = exact_sketches(hashes)
         labels = np.broadcast_to(labels, hashes.shape).astype(np.int64)
         return cls(hashes, labels, sketches, np.zeros_like(hashes))
 
@@ -91,6 +90,7 @@ class Record:
         labels = np.append(mapping, UNKNOWN).astype(np.int64)[self.labels]
         return dataclasses.replace(self, labels=labels)[(labels >= 0) | (self.labels == UNKNOWN)]
 
+    @functools.cached_property
     def groups(self) -> np.ndarray:
         """A number from 0 per row, which the near-copies within one class share.
 

@@ -107,7 +107,7 @@ def even_sample(rows: Record, count: int) -> np.ndarray:
     """At most `count` rows, shared evenly among the classes, with near-copies kept together."""
     if len(rows) <= count:
         return np.arange(len(rows))
-    groups = rows.groups()
+    groups = rows.groups
     ranks = ranks_within(rows.labels, np.lexsort((rows.hashes, groups)))
     # Two images of some classes can be left out in turn, and one image of each cannot.
     turns = np.maximum(ranks, 1)

@@ -62,6 +62,7 @@ def calibrated(
     means: np.ndarray,
     counts: np.ndarray,
     own_scores: np.ndarray,
+    shots: np.ndarray,
 ) -> Calibration:
     """Calibrates on rows that were scored as if their groups had not been learnt.
 
@@ -69,12 +70,15 @@ def calibrated(
         scores, features, labels, groups: Of those rows, which may be none. `features` are the last.
         means, counts: Each class's mean of the last features, and its images.
         own_scores: The scores of some class means, which stand in where the rows are too few.
+        shots: Each class's images, where a group of near-copies counts as one.
     """
     centres, doubt = unit_rows(means).astype(np.float32), ""
-    if len(labels) < _FEWEST_ROWS or counts.min() == 1:
+    are_few = len(np.unique(groups)) < _FEWEST_ROWS
+    if are_few or shots.min() == 1:
         doubt = (
             "There are too few images to calibrate on, so the probabilities and `known` are rough. "
-            f"Teach at least two different images of each class, and {_FEWEST_ROWS} in all."
+            f"Teach at least two different images of each class, and {_FEWEST_ROWS} in all. "
+            "Near-copies count as one."
         )
     if not len(labels):
         leads = np.ptp(np.sort(own_scores, 1)[:, -2:], axis=1)
@@ -85,7 +89,7 @@ def calibrated(
     others = counts[labels, None] * means[labels] - (np.bincount(index) * group_means.T).T[index]
     cosines[np.arange(len(labels)), labels] = np.sum(unit_rows(features) * unit_rows(others), 1)
     limit = threshold(1 - cosines.max(1))
-    if len(labels) < _FEWEST_ROWS or np.median(counts) == 1:
+    if are_few or np.median(shots) == 1:
         # A few uniform images of one class say nothing of the others.
         limit = max(limit, threshold_between(centres))
     return Calibration(temperature(scores, labels), centres, limit, doubt)

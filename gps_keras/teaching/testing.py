@@ -90,5 +90,5 @@ def evaluate(model: Model, source: Source, tell: Tell, skip_unreadable: bool = F
 def _near_copies(model: Model, photos: Sequence[Photo]) -> int:
     labels = {name: label for label, name in enumerate(model.names)}
     own = [labels.get(photo.sample.class_name, len(labels)) for photo in photos]
-    groups = model.record.joined(Record.of_photos(photos, own)).groups()
+    groups = model.record.joined(Record.of_photos(photos, own)).groups
     return int(np.isin(groups[len(model.record) :], groups[: len(model.record)]).sum())

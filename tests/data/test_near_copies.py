@@ -2,7 +2,7 @@ import io
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 from gps_keras.data.near_copies import SKETCH_BYTES, near_copy_groups, sketch
 from gps_keras.runs.config import RunConfig
@@ -36,6 +36,12 @@ def test_retakes_of_a_scene_are_one_group():
     assert partition(found) == partition(np.arange(600) // 4)
 
 
+def test_a_mirrored_retake_joins_its_scene():
+    pairs = [(scene(seed), ImageOps.mirror(retakes(scene(seed))[seed % 4])) for seed in range(100)]
+    found = groups_of([each for pair in pairs for each in pair])
+    assert partition(found) == partition(np.arange(200) // 2)
+
+
 def test_families_and_near_copies_chain():
     images = [scene(0), scene(1), retakes(scene(1))[1], scene(2), scene(3), scene(4)]
     assert partition(groups_of(images, [7, 7, 2**63, 2**63, 0, 0])) == {(0, 1, 2, 3), (4,), (5,)}
@@ -55,6 +61,7 @@ def test_the_sketch_that_models_store_stays_the_same():
     ramp = np.arange(32 * 32 * 3).reshape(32, 32, 3) ** 2 // 1000 % 251
     assert sketch(Image.fromarray(ramp.astype(np.uint8))).hex() == (
         "70487056ed6c6ac218b3f59bab4e0fbb2e762868a1b2bbbf7ab25b3773747624"
+        "2acc934208613f78cfccf8ba9fd373a32e006c08e346ce6eeabd189c73747624"
     )
 
 

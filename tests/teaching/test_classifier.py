@@ -208,6 +208,21 @@ def test_one_photo_of_one_class_works_and_is_warned_of(blank):
     assert model.classes == {}
 
 
+@pytest.mark.parametrize("frames", [3, 12], ids=["all calibrate", "more than calibrate"])
+def test_a_burst_counts_as_one_photo(frames):
+    shots = [Image.fromarray(picture(kind, n)) for kind in COLOURS for n in range(3)]
+
+    def threshold(frames):
+        images = [shot.resize((60 + frame, 60)) for shot in shots for frame in range(frames)]
+        model = ImageClassifier(encoder="patches", image_size=16, filters=8, calibration_size=48)
+        model.learn(images, [f"shot {n // frames}" for n in range(len(images))])
+        with pytest.warns(UserWarning, match="Near-copies count as one"):
+            model.predict(PROBES)
+        return model_in(model).classifier.calibration.threshold
+
+    assert threshold(frames) == pytest.approx(threshold(1), rel=0.2)
+
+
 def test_the_estimate_is_that_of_models_taught_without_each_image(blank):
     random = np.random.default_rng(0)
     truth = {(k, n): k if random.random() < 0.75 else "fox" for k in COLOURS for n in range(10)}
