@@ -84,6 +84,17 @@ def read_table(
         if not looks_western(label for label in labels if not label.isascii()):
             raise InputError(f"{file.path} is in an unknown code page. Save it as CSV UTF-8.")
         notes.append(f"{file.name} is not UTF-8, and was read as Windows-1252. Check the classes.")
+    if sheet.ends_mid_line and (whole := _cut_from(labels)):
+        raise InputError(
+            f"{file.path} seems cut short: its last class, {labels[-1]!r}, is the start of "
+            f"{whole!r}. Copy the file again. If it is whole, end it with a line break."
+        )
+    for n, cells in columns.items():
+        if n not in given and _is("confidence|probability|score", header[n]):
+            notes.append(f"{file.name} has a column {header[n]!r}. Did a model guess its labels?")
+        # Open Images says in this way that an image does not show the class.
+        if n not in given and _is("confidence", header[n]):
+            labels = ["" if x == "0" else label for label, x in zip(labels, cells, strict=True)]
 
     rows: dict[str, tuple[Sample, str]] = {}
     blank, alone = [], set() if given else set(labels)
@@ -112,6 +123,13 @@ def read_table(
         rest = f"with no label: {some(set(blank))}"
         notes.append(f"Passed over {counted(len(blank), 'row')} of {file.name} {rest}.")
     return Table(file, list(rows.values()), not guess or _rank(guess) is not None, notes)
+
+
+def _cut_from(labels: list[str]) -> str:
+    """A label that starts with the last one, if no other row has that."""
+    *others, last = labels
+    is_new = last and last not in others
+    return next((label for label in others if is_new and label.startswith(last)), "")
 
 
 def _misplaced(

@@ -37,6 +37,7 @@ class Sheet(NamedTuple):
     unit: str
     name: str = ""
     guessed_code_page: bool = False
+    ends_mid_line: bool = False
 
 
 def read_sheets(file: File) -> list[Sheet]:
@@ -47,7 +48,7 @@ def read_sheets(file: File) -> list[Sheet]:
         text = data.decode("cp1252", errors="replace")
     try:
         if "json" not in suffix:
-            return [Sheet(_delimited(text), "line", "", guessed)]
+            return [Sheet(_delimited(text), "line", "", guessed, not text.endswith(("\n", "\r")))]
         content = _json(text)
         if isinstance(content, list) and all(isinstance(row, list) for row in content):
             return [Sheet(_tidy(enumerate(content, 1)), "record", "", guessed)]

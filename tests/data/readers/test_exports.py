@@ -305,6 +305,32 @@ def test_cells_under_the_wrong_headings(root, text, cause):
     assert cause in refusal(root)
 
 
+def test_a_file_that_is_cut_short_makes_no_class(root):
+    text = "file,label\n" + "\n".join(f"{name},{label}" for name, label in TRUTH.items())
+    (root / "labels.csv").write_text(text)
+    assert read(root)[0] == TRUTH
+    for cut in range(1, len("guinea pig")):
+        (root / "labels.csv").write_text(text[:-cut])
+        assert re.search("cut short.*'guinea pig'", refusal(root))
+    (root / "labels.csv").write_text(text.removesuffix(" pig") + "\n")
+    assert read(root)[0] == TRUTH | {"8.png": "guinea"}
+
+
+def test_a_confidence_of_zero_denies_the_label(root):
+    rows = [{"ImageID": x["file"], "LabelName": x["label"], "Confidence": 1} for x in ROWS]
+    rows[0] |= {"LabelName": "dog", "Confidence": 0}
+    write(root / "labels.csv", [*rows, rows[1] | {"LabelName": "cat", "Confidence": 0.0}])
+    labels, _, said = read(root)
+    assert labels == {name: label for name, label in TRUTH.items() if name != "0.png"}
+    assert "Passed over 2 rows" in said
+
+
+def test_predictions_are_pointed_out(root):
+    write(root / "answers.csv", [row | {"rank": 1, "score": n / 7} for n, row in enumerate(ROWS)])
+    labels, _, said = read(root)
+    assert labels == TRUTH and "Did a model guess" in said
+
+
 def test_a_note_may_take_several_lines(root):
     write(root / "labels.csv", [row | {"note": "blurred,\nlike 1.png, or so"} for row in ROWS])
     assert read(root)[0] == TRUTH
