@@ -13,6 +13,7 @@ from gps_keras.models.files import Stored
 from gps_keras.networks.encoder_names import EXTRA
 from gps_keras.utils.deferred import need_tensorflow
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import reason
 
 if TYPE_CHECKING:
     from gps_keras.learners.stream_model import StreamModel
@@ -53,8 +54,8 @@ def load_keras(path: Path, name: str | None = None) -> StreamModel:
             raise InputError(
                 f"{file} needs the class {missing[1]}. Give the --plugin that defines it."
             ) from error
-        gist = str(cause if isinstance(cause, InputError) else error).strip().splitlines()[0]
-        raise InputError(f"Cannot load {file}: {gist[:200]}") from error
+        gist = reason(cause if isinstance(cause, InputError) else error)
+        raise InputError(f"Cannot load {file}: {gist}.") from error
     if not isinstance(model, StreamModel):
         raise InputError(f"{file} is not a gps_keras learner. Give a run's model.keras.")
     return model

@@ -123,4 +123,7 @@ def _width(text: str) -> int:
 def reason(error: BaseException) -> str:
     """The gist of a library's error, on one short line."""
     text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
-    return text.splitlines()[0][:200].rstrip(".: ")
+    line = text.splitlines()[0]
+    # A long line ends with a sentence, unless that would leave little of it.
+    end = line.rfind(". ", 100, 200) if len(line) > 200 else -1
+    return line[: end if end > 0 else 200].rstrip(".: ")

@@ -77,6 +77,9 @@ def test_what_cannot_be_loaded_gets_its_remedy(saved, tmp_path, monkeypatch):
         load_backbone(
             saved(keras.Sequential([keras.Input((8, 8, 1)), keras.layers.Flatten()])), scaling="0_1"
         )
+    with_code = saved(small_backbone(16, keras.layers.Lambda(lambda x: x / 255)))
+    with pytest.raises(InputError, match=r"Lambda.*(lambda|default)\.\sSave it with standard"):
+        load_backbone(with_code)
     monkeypatch.setitem(sys.modules, "keras_hub", None)
     with pytest.raises(InputError, match=r"\[pretrained\]"):
         load_backbone("dinov2_small")
