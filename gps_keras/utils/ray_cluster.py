@@ -5,6 +5,7 @@ import socket
 import urllib.parse
 
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import reason
 
 try:
     import ray
@@ -29,9 +30,8 @@ def connect(address: str) -> None:
             "Copy the head's ~/.ray/auth_token here, or set RAY_AUTH_TOKEN."
         ) from error
     except (OSError, RuntimeError, ValueError) as error:
-        reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise InputError(
-            f"Cannot join a Ray cluster at --ray_address={address}: {reason}.\n"
+            f"Cannot join a Ray cluster at --ray_address={address}: {reason(error)}.\n"
             "Start one with `ray start --head`, or leave the flag out to run on this machine."
         ) from error
 
