@@ -90,10 +90,11 @@ def read_table(
             f"{whole!r}. Copy the file again. If it is whole, end it with a line break."
         )
     for n, cells in columns.items():
-        if n not in given and _is("confidence|probability|score", header[n]):
-            notes.append(f"{file.name} has a column {header[n]!r}. Did a model guess its labels?")
+        if n in given or not _is("confidence|probability|score", header[n]):
+            continue
+        notes.append(f"{file.name} has a column {header[n]!r}. Did a model guess its labels?")
         # Open Images says in this way that an image does not show the class.
-        if n not in given and _is("confidence", header[n]):
+        if _is("confidence", header[n]):
             labels = ["" if x == "0" else label for label, x in zip(labels, cells, strict=True)]
 
     rows: dict[str, tuple[Sample, str]] = {}
@@ -128,8 +129,9 @@ def read_table(
 def _cut_from(labels: list[str]) -> str:
     """A label that starts with the last one, if no other row has that."""
     *others, last = labels
-    is_new = last and last not in others
-    return next((label for label in others if is_new and label.startswith(last)), "")
+    if not last or last in others:
+        return ""
+    return next((label for label in others if label.startswith(last)), "")
 
 
 def _misplaced(
