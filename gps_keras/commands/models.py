@@ -17,6 +17,7 @@ from gps_keras.runs.config import RunConfig
 from gps_keras.runs.settings import MODEL_SETTINGS
 from gps_keras.utils.deferred import need_tensorflow, start_tensorflow_by
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import as_flags
 from gps_keras.utils.system import expanded
 from gps_keras.utils.text import printable
 
@@ -41,7 +42,7 @@ class Notes:
     def __call__(self, note: str) -> None:
         if note not in self._said:
             self._said.add(note)
-            print(printable(f"Note: {note}"), file=sys.stderr)
+            print(printable(f"Note: {as_flags(note)}"), file=sys.stderr)
 
 
 def define_flags(values: flags.FlagValues, *names: str) -> None:

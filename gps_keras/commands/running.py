@@ -37,7 +37,8 @@ def run_command(
             body(_parse(argv, values))
         sys.stdout.flush()
     except InputError as error:
-        print("Error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
+        lines = error.message.as_flags.split("\n")
+        print("Error:", "\n".join(map(printable, lines)), file=sys.stderr)
         return 2
     except RunError as error:
         print(error, file=sys.stderr)

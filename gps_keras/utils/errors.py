@@ -3,12 +3,23 @@
 import math
 import numbers
 
+from gps_keras.utils.messages import Message, joined, message
+
 
 class InputError(ValueError):
     """Bad data or settings. The message names the cause and the remedy.
 
     Commands print it without a traceback and exit with status 2.
     """
+
+    @property
+    def message(self) -> Message:
+        return joined(x if isinstance(x, str) else str(x) for x in self.args)
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """The names of the arguments that the message speaks of."""
+        return self.message.arguments
 
 
 class RunError(RuntimeError):
@@ -22,7 +33,8 @@ class RunError(RuntimeError):
 def require_count(name: str, value: object, minimum: int = 1) -> int:
     """Returns `value` as an int, if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise InputError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")
+        template = "{name} must be a whole number of at least {minimum}, but is {value!r}."
+        raise InputError(message(template, name=name, minimum=minimum, value=value))
     return int(value)
 
 
