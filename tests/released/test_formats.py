@@ -45,7 +45,9 @@ def test_the_model_and_the_export_give_the_scores_they_gave(sample):
     np.testing.assert_allclose(served["scores"], sample["scores"], atol=1e-3)
     np.testing.assert_allclose(learner.predict_on_batch(images), sample["scores"], atol=1e-3)
     assert [label.decode() for label in served["label"].numpy()] == list("abcd") * 3
-    # Fitting the read-out again decodes the stored memory.
+    # Fitting the read-out again decodes the stored memory. It is skipped while the checksum holds.
+    learner.readout.kernel.assign(tf.zeros_like(learner.readout.kernel))
+    learner.readout.fitted_to = None
     learner.update_readout()
     np.testing.assert_allclose(learner.predict_on_batch(images), sample["scores"], atol=0.02)
 
