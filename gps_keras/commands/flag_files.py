@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import expanded
-from gps_keras.utils.text import decoded_text, printable
+from gps_keras.utils.text import decode_file, printable
 
 
 def expand_flag_files(arguments: Sequence[str], reading: Sequence[Path] = ()) -> Iterator[str]:
@@ -28,14 +28,12 @@ def expand_flag_files(arguments: Sequence[str], reading: Sequence[Path] = ()) ->
 
 def _read(file: Path) -> Iterator[str]:
     try:
-        text = decoded_text(file.read_bytes())
+        text, _ = decode_file(file.read_bytes(), file)
     except OSError as error:
         raise InputError(f"Cannot read --flagfile={file}: {error.strerror}.") from error
     if not text.strip():
         print(printable(f"Warning: --flagfile={file} is empty."), file=sys.stderr)
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
-        if "\ufffd" in line or "\0" in line:
-            raise InputError(f"{file}, line {number}, is not UTF-8 text. Save it as UTF-8.")
         if line and not line.startswith(("#", "//")):
             try:
                 yield from _words(line)

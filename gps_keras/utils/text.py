@@ -1,6 +1,5 @@
-"""Laying out text, users' names included, for a terminal, a spreadsheet or a file name."""
+"""Decoding users' text, and laying it out for a terminal, a spreadsheet or a file name."""
 
-import codecs
 import csv
 import hashlib
 import io
@@ -9,29 +8,47 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from rich.cells import cell_len
+
 from gps_keras.utils.errors import InputError
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_UNICODE = ("ascii", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# Almost any bytes are valid in Windows-1252. These are listed so that they can be refused. With
+# Shift-JIS or a one-byte code page among them, chardet would take café or año for one of those.
+_REFUSED = ("gb18030", "cp949")
 
 
-def decoded_text(data: bytes) -> str:
-    """UTF-8, or UTF-16 or 32 as Windows writes them. Other bytes become U+FFFD."""
-    # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-    marked = {
-        "utf-32": data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
-        "utf-16": data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
-        "utf-16-le": data[1:4:2] == b"\0\0",
-        "utf-16-be": data[0:4:2] == b"\0\0",
-    }
-    text = data.decode(next(filter(marked.get, marked), "utf-8"), errors="replace")
-    return re.sub("[\ufeff\u200b]|\x1a$", "", text)
+def detect_encoding(data: bytes, encodings: Iterable[str]) -> str | None:
+    """The likeliest of `encodings`. It is UTF-8 if none fits, and None if the data is not text."""
+    # It is slow to import, and most commands read no text file.
+    import chardet
+
+    return chardet.detect(
+        data,
+        include_encodings=("utf-8", *encodings),
+        max_bytes=len(data) + 1,
+        no_match_encoding="utf-8",
+        compat_names=False,
+    )["encoding"]
 
 
-def looks_western(names: Iterable[str]) -> bool:
-    """Read in a Western code page, its own names have a few accents. Others have little else."""
-    text = "".join(set(names))
-    odd = [letter for letter in text if not letter.isascii()]
-    return 3 * len(odd) <= len(text) and all(map(str.isalpha, odd))
+def decode_file(data: bytes, path: object, is_table: bool = False) -> tuple[str, str]:
+    """The text of a user's file, and its encoding: Unicode, or for a table also Windows-1252."""
+    remedy = "Save it as CSV UTF-8" if is_table else "Save it as UTF-8"
+    encoding = detect_encoding(data, (*_UNICODE, "cp1252", *_REFUSED) if is_table else _UNICODE)
+    if encoding is None or encoding in _REFUSED:
+        raise InputError(f"{path} is in an unknown code page, or is not text. {remedy}.")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].decode(encoding).count("\n") + 1
+        name = encoding.upper().removesuffix("-SIG")
+        raise InputError(f"{path}, line {line}, is not {name} text. {remedy}.") from error
+    if "\0" in text:
+        raise InputError(f"{path} holds zero bytes, so it is damaged or is not text. {remedy}.")
+    # Joining files, pasting from the web and DOS leave these, and nobody can see them.
+    return re.sub("[\ufeff\u200b]|\x1a$", "", text), encoding
 
 
 def printable(text: str) -> str:
@@ -93,10 +110,10 @@ def size_text(count: float) -> str:
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
     """Lines up columns. `align` has "<" or ">" for each."""
     rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
 
     def pad(cell: str, width: int, side: str) -> str:
-        space = " " * (width - _width(cell))
+        space = " " * (width - cell_len(cell))
         return cell + space if side == "<" else space + cell
 
     return "\n".join("  ".join(map(pad, row, widths, align)).rstrip() for row in rows)
@@ -112,12 +129,6 @@ def csv_text(rows: Iterable[Iterable[object]]) -> str:
     output = io.StringIO()
     csv.writer(output, lineterminator="\n").writerows(map(guarded, row) for row in rows)
     return output.getvalue()
-
-
-def _width(text: str) -> int:
-    return sum(
-        1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c)
-    )
 
 
 def reason(error: BaseException) -> str:

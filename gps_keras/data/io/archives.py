@@ -1,21 +1,19 @@
 """Zip and tar archives as folders. Nothing is unpacked, so no entry can write anywhere."""
 
-import bz2
 import contextlib
-import gzip
 import lzma
 import re
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from gps_keras.data.io.images import has_image_suffix
-from gps_keras.data.io.tree import DiskFile, File, Folder, is_junk
+from gps_keras.data.io.tree import File, Folder, is_junk
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import looks_western, reason, some
+from gps_keras.utils.text import detect_encoding, reason, some
 
 SUFFIX = r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))"
 READ_ERRORS = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
@@ -24,11 +22,8 @@ READ_ERRORS = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.err
 ALWAYS_ALLOWED_BYTES = 4 * 10**9
 MAX_EXPANSION = 200
 
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+# The format prescribes the first, but Windows writes names in the code page of its own language.
+_ZIP_CODE_PAGES = ("cp437", "cp866", "cp932", "cp949", "gb18030", "big5hkscs")
 _ENCRYPTED_FLAG = 0x1
 _UTF8_FLAG = 0x800
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
@@ -79,7 +74,7 @@ def open_archive(path: Path) -> Iterator[Folder]:
         try:
             # Tar comes first because a tar that ends with a zip inside also passes for a zip.
             if tarfile.is_tarfile(path):
-                members = _tar_members(path, stack)
+                members = _tar_members(path, stack.enter_context(tarfile.open(path)))
             elif zipfile.is_zipfile(path):
                 members = _zip_members(path, stack.enter_context(zipfile.ZipFile(path)))
             elif not re.search(f"{SUFFIX}$", path.name, re.IGNORECASE):
@@ -113,22 +108,20 @@ def _zip_members(path: Path, archive: zipfile.ZipFile) -> Iterator[tuple[str, Fi
                 # macOS and Info-ZIP write UTF-8 without saying so.
                 name = name.encode("cp437").decode("utf-8")
             except UnicodeError:
-                legacy.update(part for part in re.split(r"[/\\]", name)[:-1] if not part.isascii())
+                folders = name.rpartition("/" if "/" in name else "\\")[0].split("/")
+                legacy.update(folder for folder in folders if not folder.isascii())
         # In Shift JIS, a backslash's byte can be half of a letter.
         name = name if "/" in name and not name.isascii() else name.replace("\\", "/")
         yield name, None if name.endswith("/") else _ZipMember(f"{path}/{name}", archive, info)
-    if not looks_western(legacy):
+    names = "/".join(sorted(legacy)).encode("cp437")
+    if names and detect_encoding(names, _ZIP_CODE_PAGES) != "cp437":
         raise InputError(
             f"{path} does not say the code page of its folder names, such as {some(legacy, 1)}. "
             "Unpack it where it was made and give the folder, or pack it again with UTF-8 names."
         )
 
 
-def _tar_members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str, File | None]]:
-    head = DiskFile(str(path)).head()
-    opener = next((x for mark, x in _DECOMPRESSORS.items() if head.startswith(mark)), open)
-    stream = stack.enter_context(opener(path, "rb"))
-    tar = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))  # noqa: SIM115
+def _tar_members(path: Path, tar: tarfile.TarFile) -> Iterator[tuple[str, File | None]]:
     for member in tar:
         if member.isdir():
             yield member.name, None
@@ -136,7 +129,7 @@ def _tar_members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str,
             yield member.name, _TarMember(f"{path}/{member.name}", tar, member)
     # tarfile takes a cut or a damaged header for the end. The real end is padded with zeros, and
     # reading them also makes the decompressor verify its checksum.
-    if set(stream.read(1 << 22)) != {0}:
+    if set(tar.fileobj.read(1 << 22)) != {0}:
         raise tarfile.ReadError("it is cut short or damaged")
 
 

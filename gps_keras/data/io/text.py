@@ -8,7 +8,7 @@ from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.images import has_image_suffix
 from gps_keras.data.io.tree import File, normalised
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import decoded_text, reason
+from gps_keras.utils.text import decode_file, reason
 
 WNID = r"n\d{8}"
 _MAX_BYTES = 10**8
@@ -23,9 +23,8 @@ def read_bytes(file: File) -> bytes:
 
 def read_lines(file: File, comments: bool = False) -> Iterator[tuple[int, str]]:
     """The numbered lines that are not blank, trimmed. Those that start with # are `comments`."""
-    for number, line in enumerate(decoded_text(read_bytes(file)).splitlines(), start=1):
-        if "\ufffd" in line or "\0" in line:
-            raise InputError(f"{file.path}, line {number}, is not UTF-8 text. Save it as UTF-8.")
+    text, _ = decode_file(read_bytes(file), file.path)
+    for number, line in enumerate(text.splitlines(), start=1):
         line = normalised(line).strip()
         if line and (comments or not line.startswith("#")):
             yield number, line
@@ -44,14 +43,10 @@ def read_names(file: File) -> frozenset[str]:
     return frozenset(names)
 
 
-def read_labels(file: File) -> dict[str, str]:
-    """Maps file names to classes, from a table whose first two columns hold them.
-
-    Lines before the first that names an image, such as a header, are passed over.
-    """
+def read_labels(file: File, delimiter: str = ",") -> dict[str, str]:
+    """Maps file names to classes, from the first two columns of a benchmark's official table."""
     labels: dict[str, str] = {}
     for number, line in read_lines(file):
-        delimiter = next((mark for mark in "\t,;|" if mark in line), " ")
         try:
             [row] = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
         except csv.Error:
@@ -59,6 +54,7 @@ def read_labels(file: File) -> dict[str, str]:
         name, label = [*(cell.strip() for cell in row), ""][:2]
         if has_image_suffix(label) and not has_image_suffix(name):
             name, label = label, name
+        # A header comes before the first line that names an image.
         if not (name or label) or not (labels or has_image_suffix(name)):
             continue
         if not (label and has_image_suffix(name)):

@@ -12,7 +12,7 @@ from gps_keras.data.readers.records import Sheet
 from gps_keras.data.readers.splits import is_no_label, is_plain, role
 from gps_keras.data.source import ClassFilter, Layout, Sample
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted, folded, looks_western, some
+from gps_keras.utils.text import counted, folded, some
 
 _NOT_LABELS = ".*(pred|score|conf|prob|count|source|date|time).*"
 # Best first: a name is preferred to a number. The last is for such as corrected_label.
@@ -81,9 +81,9 @@ def read_table(
     if guess:
         notes.append(f"The classes are column {guess!r} of {file.name}. See --label_column.")
     if sheet.guessed_code_page:
-        if not looks_western(label for label in labels if not label.isascii()):
-            raise InputError(f"{file.path} is in an unknown code page. Save it as CSV UTF-8.")
         notes.append(f"{file.name} is not UTF-8, and was read as Windows-1252. Check the classes.")
+        if accented := {label for label in labels if not label.isascii()}:
+            notes[-1] += f" They include {some(accented)}."
     if sheet.ends_mid_line and (whole := _cut_from(labels)):
         raise InputError(
             f"{file.path} seems cut short: its last class, {labels[-1]!r}, is the start of "

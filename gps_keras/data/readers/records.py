@@ -15,7 +15,7 @@ from gps_keras.data.io.text import read_bytes
 from gps_keras.data.io.tree import File, normalised
 from gps_keras.data.readers.splits import role
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import decoded_text, reason
+from gps_keras.utils.text import decode_file, reason
 
 READ = r".*\.([ct]sv|json|jsonl|ndjson|xls[xm])"
 # Whatever its format, a file of this name is meant as labels. labels.txt mostly lists classes.
@@ -44,8 +44,8 @@ def read_sheets(file: File) -> list[Sheet]:
     data, suffix = read_bytes(file), file.name.lower().rpartition(".")[2]
     if suffix in ("xlsx", "xlsm"):
         return _workbook(file, data)
-    if guessed := "\ufffd" in (text := decoded_text(data)):
-        text = data.decode("cp1252", errors="replace")
+    text, encoding = decode_file(data, file.path, is_table=True)
+    guessed = encoding == "cp1252"
     try:
         if "json" not in suffix:
             return [Sheet(_delimited(text), "line", "", guessed, not text.endswith(("\n", "\r")))]

@@ -49,7 +49,7 @@ def read(root: Folder, wanted: ClassFilter) -> Source:
 
     train = class_folders.from_splits(splits, [], classes)
     annotations = _required(val, _ANNOTATIONS)
-    labels = read_labels(annotations)
+    labels = read_labels(annotations, "\t")
     images = {file.name: file for file in val.walk() if is_image(file)}
     test = [
         Sample(images.get(name) or MissingFile(f"{val.path}/images/{name}"), wnid, is_test=True)

@@ -24,17 +24,15 @@ def test_names(saved, encoding):
 
 
 @pytest.mark.parametrize(
-    "text",
+    ("text", "delimiter"),
     [
-        "a.JPEG\tn1\t0\t5\nb.jpg\tn2\t1\t9\n",
-        "a.JPEG   n1 0 5\nb.jpg n2 1 9",
-        'filename,label\n"a.JPEG", n1\n,\nb.jpg,"n2"\n',
-        "label,filename\nn1,a.JPEG\nn2,b.jpg\n",
-        "sep=;\nfilename;label\na.JPEG;n1\nb.jpg;n2\n",
+        ("a.JPEG\tn1\t0\t5\nb.jpg\tn2\t1\t9\n", "\t"),
+        ('filename,label\n"a.JPEG", n1\n,\nb.jpg,"n2"\n', ","),
+        ("label,filename\nn1,a.JPEG\nn2,b.jpg\n", ","),
     ],
 )
-def test_labels(saved, text):
-    assert read_labels(saved(text)) == {"a.JPEG": "n1", "b.jpg": "n2"}
+def test_labels(saved, text, delimiter):
+    assert read_labels(saved(text), delimiter) == {"a.JPEG": "n1", "b.jpg": "n2"}
 
 
 @pytest.mark.parametrize(
@@ -45,6 +43,8 @@ def test_labels(saved, text):
         (read_labels, "a.jpg,n1\nb.jpg", "line 2: expected"),
         (read_labels, "a.jpg,n1\na.jpg,n2", "line 2: a.jpg already has the class 'n1'"),
         (read_labels, "filename,label\n", "labels no images"),
+        (read_labels, "filename;label\na.JPEG;n1\nb.jpg;n2\n", "labels no images"),
+        (read_labels, "a.JPEG   n1 0 5\nb.jpg n2 1 9", "labels no images"),
     ],
 )
 def test_bad_text(saved, read, text, cause):

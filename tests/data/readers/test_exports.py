@@ -3,6 +3,7 @@
 import base64
 import cProfile
 import csv
+import itertools
 import json
 import re
 import shutil
@@ -314,6 +315,42 @@ def test_a_file_that_is_cut_short_makes_no_class(root):
         assert re.search("cut short.*'guinea pig'", refusal(root))
     (root / "labels.csv").write_text(text.removesuffix(" pig") + "\n")
     assert read(root)[0] == TRUTH | {"8.png": "guinea"}
+
+
+def write_encoded(root, names, encoding):
+    truth = {name: names[n % len(names)] for n, name in enumerate(TRUTH)}
+    lines = ["file;label", *map(";".join, truth.items()), ""]
+    (root / "labels.csv").write_bytes("\r\n".join(lines).encode(encoding))
+    return truth
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize(
+    "names", [("été", "hiver"), ("maçã", "pão"), ("men\u2019s", "10°")], ids=ascii
+)
+def test_western_classes_as_excel_saves_them(root, names, encoding):
+    truth = write_encoded(root, names, encoding)
+    labels, _, said = read(root)
+    assert labels == truth
+    assert ("read as Windows-1252" in said) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "gbk", "cp1251"])
+def test_another_script_is_refused_or_its_garbled_classes_are_shown(root, encoding):
+    words = {
+        "shift_jis": ["猫", "犬", "良品", "不良品", "りんご", "ソファ"],
+        "gbk": ["狗", "鸟", "苹果", "合格", "划痕", "正常"],
+        "cp1251": ["кот", "пёс", "яблоко", "брак", "птица", "кошка"],
+    }
+    for names in itertools.combinations(words[encoding], 2):
+        write_encoded(root, names, encoding)
+        try:
+            labels, _, said = read(root)
+        except InputError as error:
+            assert "Save it as CSV UTF-8" in str(error)
+        else:
+            assert "read as Windows-1252" in said
+            assert all(f"'{label}'" in said for label in labels.values())
 
 
 def test_a_confidence_of_zero_denies_the_label(root):

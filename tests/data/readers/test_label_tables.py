@@ -79,8 +79,11 @@ def test_rows_that_cannot_be_right(table, tail, cause):
     assert cause in refusal(table("file,label\n", '{stem}.png,"{name}"', tail=tail))
 
 
-def test_another_code_page_is_not_guessed(table):
-    assert "Save it as CSV UTF-8" in refusal(table("file,label\n", "{stem}.png,кот{dog}", "cp1251"))
+def test_another_code_page_is_refused_or_pointed_out(table):
+    folder = table("file,label\n", "{stem}.png,傷{dog}", "shift_jis")
+    assert "Save it as CSV UTF-8" in refusal(folder)
+    said = notes(load(table("file,label\n", "{stem}.png,кот{dog}", "cp1251")))
+    assert "read as Windows-1252. Check the classes. They include 'êîò0', 'êîò1'." in said
 
 
 def test_tables_that_are_not_labels_do_no_harm(table, tmp_path):
