@@ -84,9 +84,10 @@ def load(dataset, **options):
 
 
 def refusal(dataset, **options):
+    """The error as a command prints it."""
     with pytest.raises(InputError) as caught:
         load(dataset, **options)
-    return str(caught.value)
+    return caught.value.message.as_flags
 
 
 def notes(image_set):

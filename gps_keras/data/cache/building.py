@@ -12,6 +12,7 @@ from gps_keras.data.cache import decoding
 from gps_keras.data.cache.splitting import arrange
 from gps_keras.data.source import ClassFilter, Layout, Source
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import argument, as_flags, joined, message
 from gps_keras.utils.text import counted, some
 
 
@@ -85,6 +86,7 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
     with pixels.open("rb") as file:
         fingerprint = hashlib.file_digest(file, lambda: content).hexdigest()
 
+    notes = [*source.notes, *arranged.notes, *_depth_notes(decoded.bits_used)]
     known = source.benchmark
     complete = known and known.is_complete(len(names), train_count, sum(test_counts))
     return Index(
@@ -96,7 +98,7 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
         resized_by_guess=guessed,
         fingerprint=fingerprint,
         paper_tasks=known.tasks if known and complete else None,
-        notes=[*source.notes, *arranged.notes, *_depth_notes(decoded.bits_used)],
+        notes=list(map(as_flags, notes)),
         splits=source.splits,
         test_origins=[decoded.rows[row].origin for row in order[train_count:]],
         unreadable=sorted(decoded.unreadable),
@@ -107,28 +109,29 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
 
 def refuse_unreadable(unreadable: Sequence[str], request: Request) -> None:
     if unreadable and not request.skip_unreadable:
-        raise InputError(
-            f"Cannot read {counted(len(unreadable), 'image')}. Replace or remove these, or pass "
-            "--skip_unreadable:" + "".join(f"\n  {line}" for line in sorted(unreadable))
-        )
+        template = "Cannot read {images}. Replace or remove these, or pass {skip}:"
+        images, skip = counted(len(unreadable), "image"), argument("skip_unreadable", True)
+        lines = [message(template, images=images, skip=skip), *sorted(unreadable)]
+        raise InputError(joined(lines, "\n  "))
 
 
 def refuse_too_few(names: Collection[str], request: Request) -> None:
     if len(names) < max(1, request.min_classes):
         found = f"only {counted(len(names), 'class')} ({some(names)})" if names else "no images"
-        remedy = "Name more in --class_list" if request.classes else "Add a folder for each class"
-        raise InputError(
-            f"{request.where} gives {found}, but at least "
-            f"{counted(request.min_classes, 'class')} must be there. {remedy}."
-        )
+        least = counted(request.min_classes, "class")
+        cause = f"{request.where} gives {found}, but at least {least} must be there."
+        if request.classes:
+            raise InputError(joined([cause, message("Name more in {--class_list}.")]))
+        raise InputError(f"{cause} Add a folder for each class.")
 
 
 def refuse_absent(listed: ClassFilter, names: Collection[str], where: str) -> None:
     if listed and (absent := listed.difference(names)):
-        raise InputError(
-            f"--class_list names {some(absent)}, which {where} does not have. "
+        template = (
+            "{--class_list} names {absent}, which {where} does not have. "
             "Correct the list: one class name per line."
         )
+        raise InputError(message(template, absent=some(absent), where=where))
 
 
 def _check_classes(names: Collection[str], request: Request) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from gps_keras.data.cache.decoding import Row
 from gps_keras.data.near_copies import SKETCH_BYTES, near_copy_groups
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import joined, message
 from gps_keras.utils.text import counted, some
 
 
@@ -66,11 +67,9 @@ def arrange(
     notes = list(_copies(rows))
     if held_out:
         scope = f"No test images of {some(untested)}"
-        notes.append(
-            f"{'No test split' if len(untested) == len(names) else scope}: held out "
-            f"{test_share:.0%} of each class ({counted(len(held_out), 'image')}), "
-            "the same ones for every --seed."
-        )
+        cause = "No test split" if len(untested) == len(names) else scope
+        held = f"held out {test_share:.0%} of each class ({counted(len(held_out), 'image')})"
+        notes.append(joined([f"{cause}: {held},", message("the same ones for every {--seed}.")]))
     if lone:
         notes.append(f"Too few different images to test on, so all are learnt: {some(lone)}.")
     notes += _near_copies(rows, groups, train, test, bool(held_out) and by_group)

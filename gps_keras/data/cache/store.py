@@ -15,6 +15,7 @@ from gps_keras.data.io.messages import locked
 from gps_keras.data.source import ImageSet, Source, Split
 from gps_keras.utils import atomic
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import as_flags, joined, message
 from gps_keras.utils.text import counted, reason, some
 
 # Raise this whenever the same input would give other files: layout, decoding, order or split.
@@ -51,10 +52,9 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
             index = _current_index(entry, stamp, request) or _write(entry, stamp, request, source())
             return _open(entry, index, request)
     except OSError as error:
-        raise InputError(
-            f"Cannot write the cache in {cache}: {reason(error)}. "
-            "Make room, choose another --data_dir, or lower --image_size."
-        ) from error
+        cause = f"Cannot write the cache in {cache}: {reason(error)}."
+        remedy = message("Make room, choose another {--data_dir}, or lower {--image_size}.")
+        raise InputError(joined([cause, remedy])) from error
 
 
 def _entry(cache: Path, request: Request) -> Path:
@@ -111,7 +111,8 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
         skipped = counted(len(index.unreadable), "unreadable image")
         notes.append(f"Skipped {skipped}: {some(index.unreadable, most=1)}.")
     if index.resized_by_guess and request.image_size is None:
-        notes.append(f"Images are resized to {size} x {size}; --image_size chooses another size.")
+        template = "Images are resized to {size} x {size}; {--image_size} chooses another size."
+        notes.append(as_flags(message(template, size=size)))
     return ImageSet(
         name=index.name,
         class_names=tuple(index.class_names),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from gps_keras.data.io.messages import locked, progress, say
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import joined, message
 from gps_keras.utils.text import reason
 
 # It is slow to import, and most data sets are not downloaded.
@@ -53,11 +54,9 @@ def fetch(choices: Sequence[Download], folder: Path) -> Path:
         except (_DownloadError, OSError) as error:
             failures.append(reason(error))
     first = choices[0]
-    raise InputError(
-        f"Cannot download {first.file_name}: {'; '.join(dict.fromkeys(failures))}.\n"
-        f"Try again, or fetch {first.url} yourself and save it as "
-        f"{folder / first.file_name}, or point --data_dir at a copy."
-    )
+    cause = f"Cannot download {first.file_name}: {'; '.join(dict.fromkeys(failures))}.\n"
+    remedy = f"Try again, or fetch {first.url} yourself and save it as {folder / first.file_name}"
+    raise InputError(joined([cause, remedy, message(", or point {--data_dir} at a copy.")], ""))
 
 
 def why_unreachable(url: str) -> str | None:
@@ -69,24 +68,28 @@ def why_unreachable(url: str) -> str | None:
     except requests.ReadTimeout:
         return None
     except requests.RequestException as error:
-        return _explained(error)
+        return _explained(error)[0]
     return None
 
 
-def _explained(error: "requests.RequestException") -> str:
+def _explained(error: "requests.RequestException", kept: int = 0) -> tuple[str, int]:
+    """Why a request failed, and how many more tries it deserves. `kept` bytes have come so far."""
     import requests
 
+    # Waiting does not mend a certificate, and seldom brings a network.
     if isinstance(error, requests.exceptions.SSLError):
         detail = re.search(r"certificate verify failed: ([^(]+)", str(error))
         why = f"its certificate is not trusted: {detail[1].strip()}" if detail else "TLS failed"
-        return f"{why} (behind a company proxy, set REQUESTS_CA_BUNDLE)"
+        return f"{why} (behind a company proxy, set REQUESTS_CA_BUNDLE)", 0
     if isinstance(error, requests.exceptions.ProxyError):
-        return "the proxy cannot be reached (check HTTPS_PROXY and HTTP_PROXY)"
-    if isinstance(error, requests.HTTPError) and error.response is not None:
-        return f"the server answered {error.response.status_code} {error.response.reason}"
+        return "the proxy cannot be reached (check HTTPS_PROXY and HTTP_PROXY)", len(PAUSES)
+    if isinstance(error, requests.HTTPError) and (reply := error.response) is not None:
+        return f"the server answered {reply.status_code} {reply.reason}", len(PAUSES)
     if isinstance(error, requests.ReadTimeout):
-        return f"the server was silent for {READ_SECONDS:g} seconds"
-    return "no answer from the server (are you offline?)"
+        return f"the server was silent for {READ_SECONDS:g} seconds", len(PAUSES)
+    if kept:
+        return f"the connection was cut after {kept:,} bytes, which are kept", len(PAUSES)
+    return "no answer from the server (are you offline?)", 1
 
 
 def _fetch(download: Download, target: Path) -> None:
@@ -100,12 +103,8 @@ def _fetch(download: Download, target: Path) -> None:
             _receive(download, partial)
             break
         except requests.RequestException as error:
-            why = _explained(error)
-            if "offline" in why and _size(partial):
-                why = f"the connection was cut after {_size(partial):,} bytes, which are kept"
+            why, patience = _explained(error, _size(partial))
             failures = 0 if _size(partial) > before else failures + 1
-            # Waiting does not mend a certificate, and seldom brings a network.
-            patience = 0 if "REQUESTS_CA" in why else 1 if "offline" in why else len(PAUSES)
             if failures > patience or not tries_left:
                 raise _DownloadError(why) from error
             if failures:

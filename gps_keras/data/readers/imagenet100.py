@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from gps_keras.data.io.tree import Folder
 from gps_keras.data.readers import class_folders
 from gps_keras.data.source import Benchmark, ClassFilter, Source
+from gps_keras.utils.messages import joined, message
 
 # The number of training images depends on the class list.
 BENCHMARK = Benchmark(
@@ -18,10 +19,8 @@ def choose_classes(available: Iterable[str], wanted: ClassFilter) -> tuple[Class
     if wanted is not None or len(names) <= BENCHMARK.classes:
         return wanted, []
     first = names[: BENCHMARK.classes]
-    return frozenset(first), [
-        f"Took the first {len(first)} of {len(names):,} classes, {first[0]} to {first[-1]}; "
-        "--class_list chooses others."
-    ]
+    taken = f"Took the first {len(first)} of {len(names):,} classes, {first[0]} to {first[-1]};"
+    return frozenset(first), [joined([taken, message("{--class_list} chooses others.")])]
 
 
 def top_folder(root: Folder) -> Folder:
