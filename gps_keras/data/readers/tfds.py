@@ -4,6 +4,7 @@ TFDS only stores the encoded images; they are decoded by the same rule as any ot
 """
 
 import contextlib
+import functools
 import os
 import re
 import sys
@@ -41,24 +42,8 @@ def read(
     name: str, data_dir: Path, benchmark: Benchmark | None, wanted: ClassFilter
 ) -> tuple[Path, Source]:
     """Prepares the set if need be, and returns its folder and its contents."""
-    if not re.fullmatch(r"\w+(/\w[\w.=+-]*)?(:(\d+|\*)(\.(\d+|\*)){2})?", name):
-        raise InputError(
-            f"'{name}' is not a TFDS name. Write tfds:NAME[/CONFIG][:VERSION], as in tfds:cifar10."
-        )
-    import tensorflow_datasets as tfds
-
-    root = _download_dir(data_dir)
-    with _explained(name, "Check the name in the TFDS catalog"):
-        builder = tfds.builder(name, data_dir=prepared_in(name, data_dir) or root)
-        if not builder.is_prepared():
-            # What was found may be another version, in a folder that cannot be written.
-            builder = tfds.builder(name, data_dir=root)
-    image_key, label_key = _keys(builder, name)
-    if not builder.is_prepared():
-        _prepare(builder, name, root)
-        # If another process did the work, this builder has not seen the splits.
-        builder = tfds.builder(name, data_dir=root)
-
+    builder = _prepared_builder(name, data_dir)
+    _, label_key = _keys(builder, name)
     names = [normalised(each) for each in builder.info.features[label_key].names]
     notes: list[str] = []
     if benchmark is imagenet100.BENCHMARK:
@@ -67,25 +52,11 @@ def read(
     # A set that is only for testing, such as imagenet_r, is split like a folder without splits.
     trains = [x for x in splits if x == "train"] or [x for x in splits if role(x) == "train"][:1]
     trains = trains or [x for x in ("test", "validation", "val") if x in splits][:1] or [*splits]
-
-    def records(split: str) -> Iterator[tuple[bytes, int]]:
-        with _explained(name, f"If its files are damaged, delete {builder.data_dir}"):
-            skip = {image_key: tfds.decode.SkipDecoding()}
-            if builder.info.file_format == tfds.core.FileFormat.ARRAY_RECORD:
-                for record in builder.as_data_source(split, decoders=skip):
-                    yield record[image_key], record[label_key]
-                return
-            config = tfds.ReadConfig(try_autocache=False)
-            dataset = builder.as_dataset(split=split, decoders=skip, read_config=config)
-            pairs = dataset.map(lambda record: (record[image_key], record[label_key]))
-            for images, labels in pairs.batch(32).as_numpy_iterator():
-                yield from zip(images, labels, strict=True)
+    records = functools.partial(_records, builder, name)
 
     def samples() -> Iterator[Sample]:
+        held_out = [x for x in ("test", "validation", "val") if x in splits and x not in trains]
         # A test split whose labels are secret has -1 for each of them.
-        held_out = (
-            split for split in ("test", "validation", "val") if split in {*splits} - {*trains}
-        )
         test = next((x for x in held_out if next(records(x), (b"", -1))[1] >= 0), None)
         for split in filter(None, (*trains, test)):
             for number, (image, label) in enumerate(records(split)):
@@ -95,6 +66,43 @@ def read(
 
     folder = Path(builder.data_dir)
     return folder, Source(samples, DiskFolder(folder).files, benchmark=benchmark, notes=(*notes,))
+
+
+def _prepared_builder(name: str, data_dir: Path) -> Any:
+    if not re.fullmatch(r"\w+(/\w[\w.=+-]*)?(:(\d+|\*)(\.(\d+|\*)){2})?", name):
+        raise InputError(
+            f"'{name}' is not a TFDS name. Write tfds:NAME[/CONFIG][:VERSION], as in tfds:cifar10."
+        )
+    import tensorflow_datasets as tfds
+
+    root = _download_dir(data_dir)
+    with _explained(name, "Check the name in the TFDS catalog"):
+        # What is found may be another version, in a folder that cannot be written.
+        for folder in (prepared_in(name, data_dir) or root, root):
+            if (builder := tfds.builder(name, data_dir=folder)).is_prepared():
+                return builder
+    # A set of the wrong kind is refused before it is downloaded.
+    _keys(builder, name)
+    _prepare(builder, name, root)
+    # If another process did the work, this builder has not seen the splits.
+    return tfds.builder(name, data_dir=root)
+
+
+def _records(builder: Any, name: str, split: str) -> Iterator[tuple[bytes, int]]:
+    import tensorflow_datasets as tfds
+
+    image_key, label_key = _keys(builder, name)
+    with _explained(name, f"If its files are damaged, delete {builder.data_dir}"):
+        skip = {image_key: tfds.decode.SkipDecoding()}
+        if builder.info.file_format == tfds.core.FileFormat.ARRAY_RECORD:
+            for record in builder.as_data_source(split, decoders=skip):
+                yield record[image_key], record[label_key]
+            return
+        config = tfds.ReadConfig(try_autocache=False)
+        dataset = builder.as_dataset(split=split, decoders=skip, read_config=config)
+        pairs = dataset.map(lambda record: (record[image_key], record[label_key]))
+        for images, labels in pairs.batch(32).as_numpy_iterator():
+            yield from zip(images, labels, strict=True)
 
 
 def _download_dir(data_dir: Path) -> Path:
