@@ -18,8 +18,9 @@ from gps_keras.data.io.text import read_lines, read_names
 from gps_keras.data.io.tree import DiskFile, DiskFolder
 from gps_keras.data.readers import demo, layouts, records, tfds
 from gps_keras.data.readers.class_folders import LAYOUT
-from gps_keras.data.source import ClassFilter, ImageSet, Layout, Source, stamp_of
+from gps_keras.data.source import ClassFilter, ImageSet, Layout, NoClassesError, Source, stamp_of
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import as_flags, joined, message
 from gps_keras.utils.system import absolute
 from gps_keras.utils.text import reason, some
 
@@ -84,7 +85,8 @@ def load_dataset(
         InputError: With the cause and the remedy.
     """
     if image_size is not None and not 1 <= image_size <= MAX_IMAGE_SIZE:
-        raise InputError(f"--image_size must be from 1 to {MAX_IMAGE_SIZE}, not {image_size}.")
+        template = "{--image_size} must be from 1 to {most}, not {size}."
+        raise InputError(message(template, most=MAX_IMAGE_SIZE, size=image_size))
     dataset = demo.NAME if dataset is None else str(dataset)
     several = min_classes > 1 and not growing
     layout = Layout(
@@ -140,9 +142,8 @@ def _finding(
     keep_open: contextlib.ExitStack | None = None,
 ) -> Iterator[tuple[_Found, ClassFilter]]:
     if layout.class_folders not in (None, "top", "innermost"):
-        raise InputError(
-            f"--class_folders must be top or innermost, but is {layout.class_folders!r}."
-        )
+        template = "{--class_folders} must be top or innermost, but is {given!r}."
+        raise InputError(message(template, given=layout.class_folders))
     classes, notes = None, []
     if class_list:
         classes = read_names(listed := DiskFile(str(absolute(class_list))))
@@ -155,10 +156,8 @@ def _finding(
             found = _Finder(data_dir, classes, layout, keep_open or stack).find(dataset)
             yield found._replace(notes=(*found.notes, *notes)), classes
     except OSError as error:
-        raise InputError(
-            f"Cannot reach {error.filename or dataset}: {reason(error)}. "
-            "Check that path and --data_dir."
-        ) from error
+        cause = f"Cannot reach {error.filename or dataset}: {reason(error)}."
+        raise InputError(joined([cause, message("Check that path and {--data_dir}.")])) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,10 +192,11 @@ class _Finder:
         if path is None and named.tfds_name and tfds.prepared_in(named.tfds_name, self.data_dir):
             return self._in_tfds(named.tfds_name, named)
         if path is None and not named.downloads:
-            raise InputError(
-                f"{named.benchmark.name} is not in {self.data_dir} and cannot be downloaded "
-                f"automatically.\n{named.how_to_get}, or point --data_dir at a copy."
+            template = (
+                "{named.benchmark.name} is not in {folder} and cannot be downloaded "
+                "automatically.\n{named.how_to_get}, or point {--data_dir} at a copy."
             )
+            raise InputError(message(template, named=named, folder=self.data_dir))
         path = path or fetch(named.downloads, home)
         return self._at(path, named)._replace(notes=(f"Read from {path}.",))
 
@@ -211,7 +211,7 @@ class _Finder:
         elif re.fullmatch(records.UNREAD, path.name, re.IGNORECASE):
             raise InputError(f"{path} is in a format that is not read. {records.REMEDY}")
         elif has_image_suffix(path.name):
-            raise InputError(f"{path} is one image, with no class. {LAYOUT}")
+            raise NoClassesError(f"{path} is one image, with no class. {LAYOUT}")
         else:
             # It is opened only if the cache is stale: merely listing a compressed tar is slow.
             def read() -> Source:
@@ -219,7 +219,8 @@ class _Finder:
                 return catalog.read_tree(root, named, self.classes, self.layout)
 
             return _Found(name, str(path), read, lambda: stamp_of([str(path)], reader))
-        return _already_read(name, path, source, reader, source.notes, source.splits)
+        notes = tuple(map(as_flags, source.notes))
+        return _already_read(name, path, source, reader, notes, source.splits)
 
     def _in_tfds(self, name: str, named: NamedSet | None) -> _Found:
         benchmark = named.benchmark if named else None

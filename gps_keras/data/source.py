@@ -10,9 +10,14 @@ import numpy as np
 
 from gps_keras.data.io.tree import File
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import message
 
 ClassFilter = frozenset[str] | None
 MAX_CLASSES = 50_000
+
+
+class NoClassesError(InputError):
+    """There may be images, but neither folders nor a table give their classes."""
 
 
 class Layout(NamedTuple):
@@ -97,10 +102,11 @@ class Source:
         pairs.sort(key=lambda pair: pair[0].position)
         ordered = [sample for _, sample in pairs]
         if len(names := {sample.class_name for sample in ordered}) > MAX_CLASSES:
-            raise InputError(
-                f"There are {len(names):,} classes, and the limit is {MAX_CLASSES:,}. Check that "
-                "they are classes and not, say, captions, or keep fewer with --class_list."
+            template = (
+                "There are {count:,} classes, and the limit is {most:,}. Check that they are "
+                "classes and not, say, captions, or keep fewer with {--class_list}."
             )
+            raise InputError(message(template, count=len(names), most=MAX_CLASSES))
         return cls(
             samples=lambda: ordered,
             files=[*indexes, *(file for file, _ in pairs)],

@@ -17,14 +17,14 @@ from gps_keras.data.catalog import may_need_tensorflow
 from gps_keras.data.io.images import find_images
 from gps_keras.data.io.tree import DiskFile, File
 from gps_keras.data.load import open_source
-from gps_keras.data.readers.class_folders import LAYOUT
-from gps_keras.data.source import Layout, Sample, Source
+from gps_keras.data.source import Layout, NoClassesError, Sample, Source
 from gps_keras.models.model import Model, Tell, checked_name
 from gps_keras.models.record import Photo, image_hashes
 from gps_keras.runs.config import RunConfig
 from gps_keras.utils.arrays import batched
 from gps_keras.utils.deferred import need_tensorflow
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import joined
 from gps_keras.utils.system import absolute, expanded
 from gps_keras.utils.text import counted
 
@@ -125,8 +125,10 @@ def labelled(
         try:
             sources = [stack.enter_context(open_source(os.fspath(x), **options)) for x in paths]
         except InputError as error:
-            if LAYOUT in str(error) and not test_only:
-                raise InputError(f"{error} Or name their class with --label.") from None
+            if isinstance(error, NoClassesError) and not test_only:
+                raise InputError(
+                    joined([error.message, "Or name their class with --label."])
+                ) from None
             raise
         for note in (note for source in sources for note in source.notes):
             tell(note)

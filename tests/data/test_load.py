@@ -9,10 +9,10 @@ import pytest
 from gps_keras import InputError
 from gps_keras.data import load_dataset
 from gps_keras.data.load import open_source
-from gps_keras.data.source import Layout
+from gps_keras.data.source import Layout, NoClassesError
 from gps_keras.runs.config import READING, RunConfig
 from gps_keras.runs.tasks import make_tasks
-from tests.data.miniatures import load, noise, notes, pack, write_classes
+from tests.data.miniatures import load, noise, notes, pack, save, write_classes
 
 
 def labels(path, **layout):
@@ -64,6 +64,37 @@ def test_a_growing_set_learns_a_class_of_one_image(tmp_path):
         tasks, _ = make_tasks(found, config, ["z"])
         assert [len(task.test.rows) for task in tasks] == [0, 1]
         assert tasks[0].test.labels.dtype == np.int64
+
+
+@pytest.mark.parametrize(
+    ("files", "given"),
+    [("0.png", ""), ("0.png", "0.png"), ("images/0.png", ""), ("train/0.png test/0.png", "")],
+)
+def test_images_without_classes_have_an_error_of_their_own(tmp_path, files, given):
+    for name in files.split():
+        save(tmp_path / name, noise()["cat"][0])
+    with pytest.raises(NoClassesError):
+        labels(tmp_path / given)
+
+
+def test_an_error_names_arguments_and_a_command_spells_them_as_flags(tmp_path):
+    folder = write_classes(tmp_path / "{--x} --y", noise(["images"]))
+    (folder / "labels.csv").write_text("file,a,b\n0.png,x,y\n1.png,x,y\n2.png,z,y\n")
+    with pytest.raises(InputError) as caught:
+        load(folder)
+    cause = f"Cannot tell which column of {folder / 'labels.csv'} holds the classes: 'a', 'b'."
+    assert str(caught.value) == f"{cause} Name it with label_column."
+    assert caught.value.message.as_flags == f"{cause} Name it with --label_column."
+
+
+def test_a_source_s_notes_name_arguments_and_the_cache_s_spell_flags(tmp_path):
+    write_classes(tmp_path, noise(["cat", "unknown"]))
+    with open_source(str(tmp_path)) as source:
+        [note] = source.notes
+    assert note == "Check that this is a class: 'unknown'. class_list picks classes."
+    assert note.as_flags == "Check that this is a class: 'unknown'. --class_list picks classes."
+    for _ in range(2):
+        assert note.as_flags in load(tmp_path).notes
 
 
 def test_the_reading_flags_have_one_name_everywhere():

@@ -1,14 +1,15 @@
-"""A folder for each class, inside the splits that `layouts` has found."""
+"""A folder for each class, inside the splits that `split_folders` has found."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from gps_keras.data.cache.splitting import refuse_test_only
 from gps_keras.data.io.images import is_image
 from gps_keras.data.io.tree import File, Folder
 from gps_keras.data.readers.splits import is_container, is_no_label, is_plain, role
-from gps_keras.data.source import ClassFilter, Layout, Sample, Source
+from gps_keras.data.source import ClassFilter, Layout, NoClassesError, Sample, Source
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import argument, message
 from gps_keras.utils.text import counted, some
 
 # A large split is sometimes cut into parts: train.X1, train.X2 and so on.
@@ -20,6 +21,7 @@ _TOOLS_FOLDERS = (
     r"[^.]|\.(git|dvc|gps_keras|ipynb|venv|idea|vscode|cache|thumb|Trash|.*checkpoints)"
 )
 LAYOUT = "Put each class's images in a folder of its own, as in photos/cat/1.jpg."
+TOP, INNERMOST = argument("class_folders", "top"), argument("class_folders", "innermost")
 
 
 def unwrap(root: Folder, is_class: Callable[[Folder], bool] = lambda folder: False) -> Folder:
@@ -70,82 +72,90 @@ def from_splits(
 ) -> Source:
     """Reads the class folders inside the given splits."""
     if not classes_in(train):
-        raise InputError(f"{train[0].path} has no class folders. {LAYOUT}")
+        raise NoClassesError(f"{train[0].path} has no class folders. {LAYOUT}")
     samples: list[Sample] = []
     passed_over: list[File] = []
-    hidden: set[str] = set()
     empty, nested, notes = [], set(), list(notes)
-    for is_test, splits in ((False, train), (True, test)):
-        passed_over += [file for split in splits for file in split.files if is_image(file)]
-        classes = classes_in(splits)
-        hidden.update(*(_above_classes(split).hidden_folders for split in splits))
-        if layout.class_folders == "innermost":
-            passed_over += [file for x in classes for file in _above_leaves(x) if is_image(file)]
-            classes = [leaf for folder in classes for leaf in _leaves(folder)]
-        for folder in classes:
-            if wanted is not None and folder.name not in wanted:
-                continue
+    for split in (*train, *test):
+        classes, loose = _classes_and_loose_images(split, layout)
+        passed_over += loose
+        for folder in (x for x in classes if wanted is None or x.name in wanted):
             # A person may be called Nan, and only tables write that for a gap.
             if "label" in folder.name.lower() and is_no_label(folder.name, wanted):
-                notes.append(f"{folder.path} is not read as a class, unless --class_list names it.")
+                template = "{path} is not read as a class, unless {--class_list} names it."
+                notes.append(message(template, path=folder.path))
                 continue
-            _check_name(folder)
-            before = len(samples)
             own = {} if test else own_splits(folder)
-            tests = set(x.walk()) if (x := own.get("test") or own.get("validation")) else set()
-            used = {*own["train"].walk(), *tests} if own else None
-            parents = map(inside, own.values() or [folder]) if layout.group_folders else ()
-            groups = {file: x.name for each in parents for x in each.folders for file in x.walk()}
-            for file in folder.walk():
-                if is_image(file) and (used is None or file in used):
-                    group = groups.get(file, "")
-                    samples.append(Sample(file, folder.name, is_test or file in tests, group=group))
-                else:
-                    passed_over.append(file)
-            if len(samples) == before and not is_test:
+            found, others = _read_class(folder, own, split in test, layout)
+            samples += found
+            passed_over += others
+            if not found and split in train:
                 empty.append(folder.path)
-            if not own and any(map(has_images, folder.folders)):
+            if not own and not layout.group_folders and any(map(has_images, folder.folders)):
                 nested.add(folder.name)
-    if empty and samples and not layout.several_classes:
-        notes.append(f"Passed over class folders that hold no images: {some(empty)}.")
-    elif empty:
+    if empty and (layout.several_classes or not samples):
         raise InputError(
             f"The class folder {some(empty)} is empty: it holds no images. "
             "Add some, or remove the folder."
         )
     trained = {sample.class_name for sample in samples if not sample.is_test}
     refuse_test_only({sample.class_name for sample in samples} - trained)
-    if nested and not layout.group_folders:
-        notes.append(
-            f"Images in sub-folders count for the class above them: {some(nested)}. "
-            "--class_folders=innermost makes the sub-folders the classes, and --group_folders "
-            "keeps each on one side of the split."
+    notes += _cautions([*train, *test], empty, nested, passed_over)
+    return Source.of_files(samples, notes=notes)
+
+
+def _classes_and_loose_images(split: Folder, layout: Layout) -> tuple[list[Folder], list[File]]:
+    classes, loose = classes_in([split]), split.files
+    if layout.class_folders == "innermost":
+        files = {file for folder in classes for file in folder.walk()}
+        classes = [leaf for folder in classes for leaf in _leaves(folder)]
+        loose += files.difference(*(leaf.walk() for leaf in classes))
+    return classes, list(filter(is_image, loose))
+
+
+def _read_class(
+    folder: Folder, own: dict[str | None, Folder], is_test: bool, layout: Layout
+) -> tuple[list[Sample], list[File]]:
+    """The images of a class, which may have its `own` splits, and its other files."""
+    if re.search("[\ud800-\udfff]", folder.name):
+        raise InputError(f"The name of the class folder {folder.path!a} is not UTF-8. Rename it.")
+    test = own.get("test") or own.get("validation")
+    tests = set(test.walk() if test else ())
+    images = set(filter(is_image, (*own.get("train", folder).walk(), *tests)))
+    parents = map(inside, own.values() or [folder]) if layout.group_folders else ()
+    groups = {file: x.name for each in parents for x in each.folders for file in x.walk()}
+    files = list(folder.walk())
+    samples = [
+        Sample(file, folder.name, is_test or file in tests, group=groups.get(file, ""))
+        for file in files
+        if file in images
+    ]
+    return samples, [file for file in files if file not in images]
+
+
+def _cautions(
+    splits: list[Folder], empty: list[str], nested: set[str], passed_over: list[File]
+) -> Iterator[str]:
+    if empty:
+        yield f"Passed over class folders that hold no images: {some(empty)}."
+    if nested:
+        template = (
+            "Images in sub-folders count for the class above them: {names}. {innermost} makes the "
+            "sub-folders the classes, and {--group_folders} keeps each on one side of the split."
         )
+        yield message(template, names=some(nested), innermost=INNERMOST)
+    hidden = {name for split in splits for name in _above_classes(split).hidden_folders}
     if hidden := {name for name in hidden if not re.match(_TOOLS_FOLDERS, name)}:
-        notes.append(f"Passed over hidden folders: {some(hidden)}. Rename any that is a class.")
+        yield f"Passed over hidden folders: {some(hidden)}. Rename any that is a class."
     if passed_over:
-        notes.append(
+        yield (
             f"Passed over {counted(len(passed_over), 'file')} (not images, or in no class "
             f"folder that is used): {some((file.name for file in passed_over), most=2)}."
         )
-    return Source.of_files(samples, notes=notes)
 
 
 def _leaves(folder: Folder) -> list[Folder]:
     return [leaf for x in folder.folders if has_images(x) for leaf in _leaves(x)] or [folder]
-
-
-def _above_leaves(folder: Folder) -> set[File]:
-    return set(folder.walk()).difference(*(leaf.walk() for leaf in _leaves(folder)))
-
-
-def _check_name(folder: Folder) -> None:
-    try:
-        folder.name.encode("utf-8")
-    except UnicodeEncodeError as error:
-        raise InputError(
-            f"The name of the class folder {folder.path!a} is not UTF-8. Rename it."
-        ) from error
 
 
 def has_images(folder: Folder) -> bool:

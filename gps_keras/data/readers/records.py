@@ -33,11 +33,19 @@ Lines = list[tuple[int, list[str]]]
 class Sheet(NamedTuple):
     """The numbered rows that are not empty. `unit` is what the numbers count."""
 
+    file: File
     lines: Lines
     unit: str
     name: str = ""
-    guessed_code_page: bool = False
+    encoding: str = ""
     ends_mid_line: bool = False
+
+    def padded(self) -> Lines:
+        width = max(len(cells) for _, cells in self.lines)
+        return [(number, cells + [""] * (width - len(cells))) for number, cells in self.lines]
+
+    def where(self, number: int) -> str:
+        return f"{self.file.path}, {self.unit} {number}"
 
 
 def read_sheets(file: File) -> list[Sheet]:
@@ -45,23 +53,17 @@ def read_sheets(file: File) -> list[Sheet]:
     if suffix in ("xlsx", "xlsm"):
         return _workbook(file, data)
     text, encoding = decode_file(data, file.path, is_table=True)
-    guessed = encoding == "cp1252"
     try:
-        if "json" not in suffix:
-            return [Sheet(_delimited(text), "line", "", guessed, not text.endswith(("\n", "\r")))]
-        content = _json(text)
-        if isinstance(content, list) and all(isinstance(row, list) for row in content):
-            return [Sheet(_tidy(enumerate(content, 1)), "record", "", guessed)]
-        records = [dict(_fields(record)) for record in _records(content)]
+        if "json" in suffix:
+            return [Sheet(file, _json_lines(_json(text)), "record", "", encoding)]
+        is_open = not text.endswith(("\n", "\r"))
+        return [Sheet(file, _delimited(text), "line", "", encoding, is_open)]
     except csv.Error as error:
         raise InputError(
             f"Cannot read {file.path}: {reason(error)}. Look for a quote that is not closed."
         ) from error
     except (ValueError, RecursionError, AttributeError, TypeError) as error:
         raise InputError(f"Cannot read {file.path} as JSON: {reason(error)}. {REMEDY}") from error
-    header = list(dict.fromkeys(key for record in records for key in record))
-    rows: list[list] = [header, *([record.get(key) for key in header] for record in records)]
-    return [Sheet(_tidy(enumerate(rows)), "record", "", guessed)]
 
 
 def _tidy(rows: Iterable[tuple[int, Iterable[Any]]]) -> Lines:
@@ -102,7 +104,8 @@ def _workbook(file: File, data: bytes) -> list[Sheet]:
             for page in pages:
                 # Some writers state a size that leaves rows out.
                 page.reset_dimensions()
-            return [Sheet(_tidy(enumerate(x.values, 1)), f"{x.title}, row", x.title) for x in pages]
+            lines = {page.title: _tidy(enumerate(page.values, 1)) for page in pages}
+            return [Sheet(file, lines[title], f"{title}, row", title) for title in lines]
     except Exception as error:
         # openpyxl raises many types on a damaged workbook.
         raise InputError(f"Cannot read {file.path}: {reason(error)}. {REMEDY}") from error
@@ -125,6 +128,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if content[key] is not value and content[key] != value:
             raise ValueError(f"{key!r} has two values")
     return content
+
+
+def _json_lines(content: Any) -> Lines:
+    """Lists are rows as they stand. Records get a header of all their keys."""
+    if isinstance(content, list) and all(isinstance(row, list) for row in content):
+        return _tidy(enumerate(content, 1))
+    records = [dict(_fields(record)) for record in _records(content)]
+    header = list(dict.fromkeys(key for record in records for key in record))
+    return _tidy(enumerate([header, *(list(map(record.get, header)) for record in records)]))
 
 
 def _records(content: Any) -> list[dict[str, Any]]:
@@ -159,20 +171,22 @@ def _is_name(value: Any) -> bool:
 
 
 def _fields(record: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """A record's values by heading. Those of a Label Studio task are its data and its choices."""
+    """A record's values by heading."""
     if isinstance(record.get("data"), dict) and "annotations" in record:
-        choices: dict[str, list] = collections.defaultdict(list)
-        for annotation in record["annotations"]:
-            for result in () if annotation.get("was_cancelled") else annotation.get("result", ()):
-                value = result.get("value", {})
-                chosen = [*value.get("choices", ()), *(x[-1] for x in value.get("taxonomy", ()))]
-                # The prefix marks every control as labels, whatever the project calls it.
-                choices[f"choices.{result.get('from_name', '')}"] += chosen
-        yield from _fields(record["data"], "data.")
-        yield from choices.items()
-        return
+        record, prefix = {"data": record["data"], "choices": _label_studio_choices(record)}, ""
     for key, value in record.items():
         if isinstance(value, dict):
             yield from _fields(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
+
+
+def _label_studio_choices(task: dict[str, Any]) -> dict[str, list[str]]:
+    """What the annotators chose, under each of the project's controls."""
+    choices = collections.defaultdict(list)
+    for annotation in task["annotations"]:
+        for result in () if annotation.get("was_cancelled") else annotation.get("result", ()):
+            value = result.get("value", {})
+            chosen = [*value.get("choices", ()), *(x[-1] for x in value.get("taxonomy", ()))]
+            choices[result.get("from_name", "")].extend(chosen)
+    return choices

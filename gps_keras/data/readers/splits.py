@@ -36,7 +36,7 @@ def is_batch(name: str) -> bool:
     return bool(re.fullmatch(rf"({lots})[\W_]*\d+|(19|20)\d\d([\W_]?\d\d){{1,2}}", name.lower()))
 
 
-def is_no_label(name: str, wanted: Collection[str] | None) -> bool:
+def is_no_label(name: str, wanted: Collection[str] | None = None) -> bool:
     """Whether tools write this in place of a class, and the user has not listed it as one."""
     words = r"|<?NA>?|#[A-Z/0]+[!?]|(?i:#?n/a|nan|null|_?un_?label+ed|no[ _-]?label)"
     return bool(re.fullmatch(words, name)) and name not in (wanted or ())

@@ -66,7 +66,7 @@ def read(path, class_list=None, **layout):
 def refusal(path, **layout):
     with pytest.raises(InputError) as caught:
         read(path, **layout)
-    return str(caught.value)
+    return caught.value.message.as_flags
 
 
 ADDRESSES = [
@@ -326,7 +326,7 @@ def write_encoded(root, names, encoding):
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize(
-    "names", [("été", "hiver"), ("maçã", "pão"), ("men\u2019s", "10°")], ids=ascii
+    "names", [("été", "hiver"), ("maçã", "pão"), ("men\u2019s", "10°"), ("año", "thé")], ids=ascii
 )
 def test_western_classes_as_excel_saves_them(root, names, encoding):
     truth = write_encoded(root, names, encoding)
@@ -351,6 +351,11 @@ def test_another_script_is_refused_or_its_garbled_classes_are_shown(root, encodi
         else:
             assert "read as Windows-1252" in said
             assert all(f"'{label}'" in said for label in labels.values())
+
+
+def test_a_class_that_an_earlier_conversion_damaged_is_refused(root):
+    write_encoded(root, ["cat", "caf\ufffd"], "utf-8")
+    assert "line 3: the class 'caf\ufffd' has lost a letter" in refusal(root)
 
 
 def test_a_confidence_of_zero_denies_the_label(root):
