@@ -1,42 +1,40 @@
-"""What each released commit offered, a line each. Never edit those lists to pass these."""
+"""The list of released names is tested whole, and its checks can fail."""
 
-import collections
-import inspect
-import pkgutil
 import re
-from pathlib import Path
 
 import pytest
 
-from gps_keras.commands import COMMANDS
-from gps_keras.runs.methods import built_in_methods
+from tests.released import pins, test_command_names, test_keras_names, test_model_names  # noqa: F401
 
-LINES = [x for file in Path(__file__).parent.glob("names_*") for x in file.read_text().splitlines()]
-WORDS = collections.defaultdict(set)
-for first, *rest in (line.split() for line in LINES if not line.startswith("gps_keras")):
-    WORDS[first].update(rest)
+COMMANDS = ["main", "learn", "edit", "serve", "predict", "evaluate", "export", "sweep", "report"]
 
 
-def test_every_name_takes_the_arguments_that_it_took():
-    for line in (line for line in LINES if line.startswith("gps_keras")):
-        name, _, listed = line.partition("(")
-        found = pkgutil.resolve_name(name)
-        for place, (star, argument, default) in enumerate(
-            re.findall(r"(\*?)(\w+)(?:=(\(\)|[^,)]+))?", listed)
-        ):
-            signature = inspect.signature(found.__init__ if inspect.isclass(found) else found)
-            now = {n: each for n, each in signature.parameters.items() if n != "self"}
-            assert argument in now, line
-            assert star or list(now).index(argument) == place, line
-            assert star or now[argument].kind is not inspect.Parameter.KEYWORD_ONLY, line
-            assert default in ("", "...", repr(now[argument].default)), line
+def test_every_section_has_a_test_that_uses_it():
+    assert set(pins.SECTIONS) == pins.CLAIMED
 
 
-@pytest.mark.parametrize("command", sorted(WORDS.keys() & COMMANDS))
-def test_every_flag_is_there(command, capsys):
-    assert pkgutil.resolve_name(f"gps_keras.{command}:main")([command, "--help"]) == 0
-    assert set(WORDS[command]) <= set(re.findall(r"^  (--\w+)", capsys.readouterr().out, re.M))
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_help_shows_every_flag(command):
+    """Some flags are used only by slow tests."""
+    shown = re.findall(r"^ +(--\w+)", pins.run(command, "--help"), re.MULTILINE)
+    assert set(pins.listed(command)) - set(shown) == set()
 
 
-def test_every_method_is_there():
-    assert set(WORDS["methods"]) <= set(built_in_methods())
+def test_a_name_that_is_not_used_fails(monkeypatch):
+    monkeypatch.setattr(pins, "CLAIMED", set())
+    monkeypatch.setitem(pins.SECTIONS, "idle", [("gps_keras", "idle")])
+    with pytest.raises(AssertionError, match="Listed, but not used"):
+        pins.uses("idle")(lambda: None)()
+
+
+def test_a_signature_may_only_grow():
+    pins.check_signature(lambda a=0, b=1, new=3, c=2: None, "a, b=1, *, c=2")
+    for changed in (
+        lambda a, b=1: None,
+        lambda a, new=0, b=1, *, c=2: None,
+        lambda a, *, b=1, c=2: None,
+        lambda a, b=5, *, c=2: None,
+        lambda a, b=1, *, c=2, needed: None,
+    ):
+        with pytest.raises((AssertionError, TypeError)):
+            pins.check_signature(changed, "a, b=1, *, c=2")
