@@ -1,42 +1,72 @@
-"""Online class-incremental learning on a small memory."""
+"""Online class-incremental learning on a small memory.
+
+Each public name is imported on first use, so a program loads TensorFlow only if it needs it.
+"""
 
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from gps_keras.commands import started_as_command as _started_as_command
-from gps_keras.utils import VERSION as __version__  # noqa: F401
+import wrapt as _wrapt
 
-__all__ = [
-    "SCR",
-    "SLDA",
-    "BalancedBuffer",
-    "DCTCodec",
-    "GPSLayer",
-    "GPSPlus",
-    "ImageClassifier",
-    "InputError",
-    "Learner",
-    "Method",
-    "NCMCallback",
-    "ReservoirBuffer",
-    "SLDAPlus",
-    "baselines",
-    "gps_transform",
-    "grid_concat",
-    "load_backbone",
-    "reduced_resnet18",
-    "register_method",
-    "upsample",
-]
+from gps_keras._registration import announce_classes as _announce_classes
+from gps_keras.utils import VERSION as __version__
 
-# Importing the package must register its classes, or Keras could not load them. A command, though,
-# has to answer --help and set TensorFlow's environment before TensorFlow is imported.
-if _TYPE_CHECKING or not _started_as_command():
-    from gps_keras._public import *  # noqa: F403
-else:
+if _TYPE_CHECKING:
+    from gps_keras import baselines, data
+    from gps_keras.classifier.image_classifier import ImageClassifier
+    from gps_keras.classifier.lessons import Lesson
+    from gps_keras.classifier.predictions import Prediction
+    from gps_keras.core.learner import Learner
+    from gps_keras.encoders.pretrained import load_backbone
+    from gps_keras.encoders.resnet import reduced_resnet18
+    from gps_keras.gps.buffer import ReservoirBuffer
+    from gps_keras.gps.ncm import NCMCallback
+    from gps_keras.gps.sampling import GPSLayer, gps_transform, grid_concat, upsample
+    from gps_keras.gps.scr import SCR
+    from gps_keras.gps_plus.balanced import BalancedBuffer
+    from gps_keras.gps_plus.dct import DCTCodec
+    from gps_keras.gps_plus.learner import GPSPlus
+    from gps_keras.lda.slda import SLDA
+    from gps_keras.lda.slda_plus import SLDAPlus
+    from gps_keras.methods.table import Method, register_method
+    from gps_keras.utils.errors import InputError
 
-    def __getattr__(name: str) -> object:
-        """Imports the public names when a command's plug-in first asks for one."""
-        if name in __all__:
-            return getattr(_importlib.import_module("gps_keras._public"), name)
-        raise AttributeError(f"module 'gps_keras' has no attribute {name!r}")
+_MODULES = {
+    "GPSLayer": "gps.sampling",
+    "gps_transform": "gps.sampling",
+    "grid_concat": "gps.sampling",
+    "upsample": "gps.sampling",
+    "ReservoirBuffer": "gps.buffer",
+    "SCR": "gps.scr",
+    "NCMCallback": "gps.ncm",
+    "ImageClassifier": "classifier.image_classifier",
+    "Lesson": "classifier.lessons",
+    "Prediction": "classifier.predictions",
+    "InputError": "utils.errors",
+    "GPSPlus": "gps_plus.learner",
+    "BalancedBuffer": "gps_plus.balanced",
+    "DCTCodec": "gps_plus.dct",
+    "SLDA": "lda.slda",
+    "SLDAPlus": "lda.slda_plus",
+    "Learner": "core.learner",
+    "Method": "methods.table",
+    "register_method": "methods.table",
+    "load_backbone": "encoders.pretrained",
+    "reduced_resnet18": "encoders.resnet",
+}
+__all__ = [*_MODULES, "baselines"]
+
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return getattr(_importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    if name in ("baselines", "data"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_wrapt.register_post_import_hook(_announce_classes, "keras")

@@ -10,8 +10,13 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from gps_keras.commands import models
-from gps_keras.commands.running import require_only_flags, run_command
+from gps_keras.classifier.shared import SharedFolder
+from gps_keras.cli.lessons import model_summary
+from gps_keras.cli.models import define_model_flags
+from gps_keras.cli.running import require_only_flags, run_command
+from gps_keras.cli.startup import lay_out_threads
+from gps_keras.methods.plugins import load_plugin
+from gps_keras.storage.places import require_model_folder
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import expanded
 
@@ -27,7 +32,7 @@ def main(argv: Sequence[str]) -> int:
         "to": "Its new name. If that class exists, the two become one.",
     }.items():
         flags.DEFINE_multi_string(name, [], text, flag_values=values)
-    models.define_flags(values)
+    define_model_flags(values)
 
     def body(arguments: list[str]) -> None:
         require_only_flags(arguments)
@@ -37,26 +42,16 @@ def main(argv: Sequence[str]) -> int:
                 "Give --model=DIR, and --rename=OLD with --to=NEW, or --forget=NAME, "
                 "--forget_images=PATH or --merge=OTHER."
             )
-        from gps_keras.commands.lessons import model_summary
-        from gps_keras.models.model import Model, checked_name
-        from gps_keras.runs.loading import open_model
-        from gps_keras.teaching.lessons import forget
-        from gps_keras.teaching.storing import require_model_folder, update
-
-        place, tell = expanded(values.model), models.Notes()
-        require_model_folder(place)
-        models.load_plugin(values)
-
-        def change(model: Model | None) -> Model:
-            assert model
+        require_model_folder(place := expanded(values.model))
+        load_plugin(values.plugin)
+        with SharedFolder(place).changing() as model:
+            lay_out_threads(model.settings["method"])
             for other in values.merge:
-                model = model.merged(open_model(expanded(other), tell), tell)
-            model = forget(model, values.forget, values.forget_images or None, tell)
+                model.merge(other)
+            model.forget(values.forget, values.forget_images or None)
             for old, new in zip(values.rename, values.to, strict=True):
-                model = model.renamed({checked_name(old): checked_name(new)}, tell)
-            return model
-
-        print(model_summary(update(place, change), place))
+                model.rename(old, new)
+        print(model_summary(model.classes, place))
 
     return run_command(argv, __doc__, values, body)
 

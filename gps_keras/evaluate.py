@@ -6,18 +6,17 @@ PATH is anything that main's --dataset takes. Its test split is used if it has o
 every image. Images that the model was trained on are left out.
 """
 
-import dataclasses
 import sys
 from collections.abc import Sequence
 
 from absl import flags
 
-from gps_keras.commands import models
-from gps_keras.commands.printing import FORMATS, figures_as
-from gps_keras.commands.running import run_command
-from gps_keras.runs.config import READING
+from gps_keras.cli.models import define_model_flags, model_to_ask, page_path
+from gps_keras.cli.printing import FORMATS, figures_as
+from gps_keras.cli.running import flag_values, run_command
+from gps_keras.data.reading import Reading
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.system import absolute, expanded
+from gps_keras.utils.system import absolute
 
 
 def main(argv: Sequence[str]) -> int:
@@ -28,31 +27,20 @@ def main(argv: Sequence[str]) -> int:
     flags.DEFINE_enum("format", "table", FORMATS, "table, csv or json.", flag_values=values)
     page_help = "Also write this HTML page, with the confusion matrix and the worst mistakes."
     flags.DEFINE_string("report", None, page_help, flag_values=values)
-    models.define_flags(values, *READING)
+    define_model_flags(values, *Reading.names())
 
     def body(paths: list[str]) -> None:
         if not values.model or len(paths) != 1:
             raise InputError("Give --model=DIR and one folder, archive or table of labels.")
-        from gps_keras.runs.datasets import as_learnt
-        from gps_keras.runs.loading import open_model
-        from gps_keras.teaching.photos import labelled
-        from gps_keras.teaching.testing import evaluate
-
-        place, page, tell = expanded(values.model), models.page_path(values.report), models.Notes()
-        config = dataclasses.replace(models.config_of(values, *READING), dataset=paths[0])
-        run = place.absolute().parent if place.is_file() else place.absolute()
-        models.load_plugin(values)
-        model = open_model(place, tell, with_record=False)
-        config, record = as_learnt(config, run, tell)
-        with labelled(paths, None, config, tell, test_only=True) as source:
-            tell(source.splits)
-            model = dataclasses.replace(model, record=record).with_classifier(model.classifier)
-            card = evaluate(model, source, tell, config.skip_unreadable)
+        page, reading = page_path(values.report), Reading(**flag_values(values, Reading.names()))
+        with model_to_ask(values).scoring(paths[0], None, reading) as card:
             sys.stdout.write(figures_as(values.format, card.figures()))
             if page:
-                from gps_keras.reports.pages.mistakes import write_evaluation_page
+                from gps_keras.experiments.reports.pages.mistakes import write_evaluation_page
 
-                write_evaluation_page(page, card, f"{run.name} on {absolute(paths[0]).name}")
+                place = absolute(values.model)
+                folder = place.parent if place.is_file() else place
+                write_evaluation_page(page, card, f"{folder.name} on {absolute(paths[0]).name}")
 
     return run_command(argv, __doc__, values, body)
 

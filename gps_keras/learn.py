@@ -6,17 +6,22 @@ PATH is anything that main's --dataset takes. With --label, it is an image or a 
 Images that the model knows are skipped, or moved if they are now under another class.
 """
 
-import contextlib
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from absl import flags
 
-from gps_keras.commands import models
-from gps_keras.commands.running import run_command
-from gps_keras.runs.config import READING
-from gps_keras.runs.settings import MODEL_SETTINGS
+from gps_keras.classifier.image_classifier import ImageClassifier
+from gps_keras.classifier.photos import LabelledImages, labelled
+from gps_keras.cli.lessons import lesson_as, model_summary
+from gps_keras.cli.models import define_model_flags, make_or_change, page_path
+from gps_keras.cli.running import flag_values, run_command
+from gps_keras.data.reading import Reading
+from gps_keras.methods.settings import MODEL_SETTINGS
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import joined
+from gps_keras.utils.notes import note
 from gps_keras.utils.system import expanded
 
 
@@ -29,56 +34,40 @@ def main(argv: Sequence[str]) -> int:
     flags.DEFINE_string("report", None, page_help, flag_values=values)
     ray_help = "HOST:PORT or auto: the workers of this Ray cluster run a frozen encoder."
     flags.DEFINE_string("ray_address", None, ray_help, flag_values=values)
-    models.define_flags(values, *MODEL_SETTINGS, *READING, "continue_from")
+    define_model_flags(values, *MODEL_SETTINGS, *Reading.names(), "continue_from")
     return run_command(argv, __doc__, values, lambda paths: _learn(values, paths))
 
 
 def _learn(values: flags.FlagValues, paths: list[str]) -> None:
     if not values.model or not (paths or values.continue_from):
         raise InputError("Give --model=DIR and at least one folder, table or image.")
-    from gps_keras.commands.lessons import lesson_as, model_summary
-    from gps_keras.models.model import Model
-    from gps_keras.teaching.lessons import Reader, teach
-    from gps_keras.teaching.photos import Reading, labelled
-    from gps_keras.teaching.storing import update
-    from gps_keras.teaching.testing import score
-
-    place, page, tell = expanded(values.model), models.page_path(values.report), models.Notes()
-    reading = models.config_of(values, *READING)
-    models.load_plugin(values)
+    place, page = expanded(values.model), page_path(values.report)
+    reading = Reading(**flag_values(values, Reading.names()))
     if not paths:
-        print(model_summary(update(place, lambda x: models.starting_model(values, x, tell)), place))
+        print(model_summary(make_or_change(values, lambda model: None)[0].classes, place))
         return
-    with contextlib.ExitStack() as stack:
-        source = stack.enter_context(labelled(paths, values.label, reading, tell))
-        reader: Reader = Reading.photos
-        if values.ray_address:
-            from gps_keras.teaching.cluster import cluster_reader
-
-            reader = stack.enter_context(cluster_reader(values.ray_address))
-        options = {
-            "follows_folders": values.label is None,
-            "skip_unreadable": reading.skip_unreadable,
-        }
-        lessons = []
-
-        def change(stored: Model | None) -> Model:
-            model = models.starting_model(values, stored, tell, source.samples())
-            lessons.append(teach(model, source, tell, reader=reader, **options))
-            return lessons[-1].model
-
-        model, card = update(place, change), None
-        tell(model.classifier.calibration.doubt)
-        try:
-            if lessons[-1].has_tests:
-                card = score(model, source.narrowed(None, True), tell, skip_unreadable=True)
-        except InputError as error:
-            tell(f"The model is saved, but was not tested. {error}")
-        sys.stdout.write(lesson_as(values.format, lessons[-1], card, place))
+    # They stay open for the test and the page, which come once the lesson is safe on disk.
+    with labelled(paths, values.label, reading) as images:
+        model, lesson = make_or_change(
+            values, lambda x: x.learn(images, ray_address=values.ray_address)
+        )
+        note(lesson.model.classifier.calibration.doubt)
+        test = _test(model, images) if lesson.has_tests else None
+        sys.stdout.write(lesson_as(values.format, lesson, test, place))
         if page:
-            from gps_keras.reports.pages.suspects import write_suspects_page
+            from gps_keras.cli.suspects_page import write_suspects_page
 
-            write_suspects_page(page, lessons[-1], place.absolute().name)
+            write_suspects_page(page, lesson, place.absolute().name)
+
+
+def _test(model: ImageClassifier, images: LabelledImages) -> dict[str, Any] | None:
+    tests = LabelledImages(images.source.narrowed(None, True), True, skip_unreadable=True)
+    try:
+        with model.scoring(tests, None, Reading()) as card:
+            return card.figures()
+    except InputError as error:
+        note(joined(["The model is saved, but was not tested.", error.message]))
+        return None
 
 
 if __name__ == "__main__":

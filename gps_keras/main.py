@@ -7,32 +7,55 @@ With no flags it runs a demo on 5,000 digits. The same command resumes an unfini
 
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from absl import flags
 
-from gps_keras.commands.running import define_run_flags, require_only_flags, run_command
-from gps_keras.commands.startup import start_tensorflow
-from gps_keras.runs.config import RunConfig
-from gps_keras.sweeps.watchdog import watching_the_sweep
+from gps_keras.classifier.shared import origin_of
+from gps_keras.cli.running import define_flags, require_only_flags, run_command
+from gps_keras.cli.startup import lay_out_threads
+from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.run import run
+from gps_keras.experiments.sweeps.watchdog import watching_the_sweep
+from gps_keras.methods.plugins import load_plugin
+from gps_keras.methods.table import DEFAULT_METHOD
+from gps_keras.storage.origin import Origin
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.system import absolute
 
 
 def main(argv: Sequence[str]) -> int:
     values = flags.FlagValues()
-    define_run_flags(values)
+    define_flags(values, RunConfig.names())
 
     def body(arguments: list[str]) -> None:
         require_only_flags(arguments)
         config = RunConfig(**values.flag_values_dict())
         if config.continue_from and not values["dataset"].present:
             raise InputError("--continue_from needs --dataset, the images to go on learning from.")
-        from gps_keras.reports.reporting import write_run_report
-        from gps_keras.runs.run import run
-
         with watching_the_sweep():
-            run(config, before_tensorflow=start_tensorflow, write_report=write_run_report)
+            load_plugin(config.plugin)
+            earlier = _earlier(config)
+            if config.xla != "on":
+                lay_out_threads(
+                    earlier.settings["method"] if earlier else config.method or DEFAULT_METHOD
+                )
+            run(config, earlier, _write_report)
 
     return run_command(argv, __doc__, values, body)
+
+
+def _earlier(config: RunConfig) -> Origin | None:
+    """A finished run can be shown without the one that it continued, so that may be missing."""
+    if not config.continue_from or not (place := absolute(config.continue_from)).exists():
+        return None
+    return origin_of(place)
+
+
+def _write_report(*arguments: Any) -> None:
+    from gps_keras.experiments.reports.run_report import write_run_report
+
+    write_run_report(*arguments)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from gps_keras.commands.running import run_command
+from gps_keras.cli.running import run_command
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import expanded
 from gps_keras.utils.text import printable, table
@@ -33,7 +33,7 @@ def main(argv: Sequence[str]) -> int:
         for name in ("output_dir", "publish_dir", "title"):
             if values[name].value == "":
                 raise InputError(f"--{name} is empty. Give it a value, or leave it out.")
-        from gps_keras.reports.reporting import report_runs
+        from gps_keras.experiments.reports.reporting import report_runs
 
         output = expanded(values.output_dir)
         tables, problems = report_runs(

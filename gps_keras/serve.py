@@ -12,12 +12,11 @@ from collections.abc import Sequence
 
 from absl import flags
 
-from gps_keras.commands import models
-from gps_keras.commands.running import require_only_flags, run_command
-from gps_keras.runs.settings import MODEL_SETTINGS
+from gps_keras.cli.models import define_model_flags, model_to_serve
+from gps_keras.cli.running import require_only_flags, run_command
+from gps_keras.methods.settings import MODEL_SETTINGS
 from gps_keras.server.access import is_loopback
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.system import absolute
 from gps_keras.utils.text import printable, reason
 
 
@@ -30,7 +29,7 @@ def main(argv: Sequence[str]) -> int:
     token_help = "A secret that every route but /health then needs. Default: $GPS_KERAS_TOKEN."
     flags.DEFINE_string("token", os.getenv("GPS_KERAS_TOKEN", ""), token_help, flag_values=values)
     flags.DEFINE_boolean("read_only", False, "Serve predictions alone.", flag_values=values)
-    models.define_flags(values, *MODEL_SETTINGS, "continue_from")
+    define_model_flags(values, *MODEL_SETTINGS, "continue_from")
     return run_command(argv, __doc__, values, lambda arguments: _serve(values, arguments))
 
 
@@ -45,20 +44,15 @@ def _serve(values: flags.FlagValues, arguments: list[str]) -> None:
     import uvicorn
 
     from gps_keras.server.app import make_app
-    from gps_keras.teaching.shared import SharedModel
 
     # Pillow warns of metadata and size without naming the file, and threads cannot silence it.
     warnings.filterwarnings("ignore", module=r"PIL\.")
     with _listening(values.host, values.port) as listener:
-        models.load_plugin(values)
-        place, tell = absolute(values.model), models.Notes()
-        shared = SharedModel.opened(
-            place, lambda stored: models.starting_model(values, stored, tell), values.read_only
-        )
+        shared = model_to_serve(values)
         app = make_app(shared, token, values.read_only, values.plugin or "")
         host = f"[{values.host}]" if ":" in values.host else values.host
         address = f"http://{host}:{listener.getsockname()[1]}/"
-        print(printable(f"Serving {place} at {address} until Ctrl+C."), flush=True)
+        print(printable(f"Serving {shared.place} at {address} until Ctrl+C."), flush=True)
         config = uvicorn.Config(
             app, log_config=None, log_level="warning", lifespan="off", ws="none"
         )
@@ -71,7 +65,7 @@ def _listening(host: str, port: int) -> socket.socket:
     try:
         listener = socket.create_server((host, port), family=family)
     except OSError as error:
-        cause = f"Cannot listen on port {port} of {host}: {reason(error).partition(' (')[0]}"
+        cause = f"Cannot listen on port {port} of {host}: {reason(error.__context__ or error)}"
         raise InputError(f"{cause}. Choose another --port or --host.") from None
     # Otherwise each answer's body waits 40 ms for the client to acknowledge its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -6,19 +6,23 @@ The same command skips the finished runs and resumes the others. The flags after
 those of main, and go to every run.
 """
 
+import contextlib
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from absl import flags
 
-from gps_keras.commands.running import define_run_flags, require_only_flags, run_command
-from gps_keras.commands.startup import start_tensorflow
-from gps_keras.runs.config import RunConfig
-from gps_keras.sweeps.axes import parse_axes
-from gps_keras.sweeps.resources import Resources
-from gps_keras.utils.system import expanded
+from gps_keras.classifier.image_classifier import ImageClassifier
+from gps_keras.cli.running import define_flags, flag_values, require_only_flags, run_command
+from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.sweeps import console, grid, schedule
+from gps_keras.experiments.sweeps.axes import parse_axes
+from gps_keras.experiments.sweeps.resources import Resources
+from gps_keras.storage.places import holds_model
+from gps_keras.storage.run_folder import read_results
+from gps_keras.utils.system import absolute, expanded
 
 _AXES = {
     "dataset": "Names or paths, separated by commas. Default: demo.",
@@ -46,14 +50,12 @@ def main(argv: Sequence[str]) -> int:
         flags.DEFINE_alias(name, f"{name}s", flag_values=values)
     for define, name, default, text in _OPTIONS:
         define(name, default, text, flag_values=values)
-    passed_on = define_run_flags(values, leave_out=set(values))
+    define_flags(values, passed_on := [name for name in RunConfig.names() if name not in values])
 
     def body(arguments: list[str]) -> None:
         require_only_flags(arguments)
         axes = parse_axes(**{f"{name}s": values[name].value for name in _AXES})
-        shared = RunConfig(
-            output_dir=values.output_dir, **{name: getattr(values, name) for name in passed_on}
-        )
+        shared = RunConfig(output_dir=values.output_dir, **flag_values(values, passed_on))
         resources = Resources(
             values.workers,
             values.cpus_per_run,
@@ -61,9 +63,9 @@ def main(argv: Sequence[str]) -> int:
             values.ray_address,
             values.retries,
         )
-        from gps_keras.sweeps import console, grid, schedule
 
-        runs = grid.make_runs(axes, shared, before_tensorflow=_start_tensorflow_off_the_gpus)
+        with _off_the_gpus():
+            runs = grid.make_runs(axes, shared, _earlier_settings(shared))
         root = expanded(values.output_dir)
         if values.dry_run:
             console.show_plan(runs, root)
@@ -73,12 +75,24 @@ def main(argv: Sequence[str]) -> int:
     return run_command(argv, __doc__, values, body)
 
 
-def _start_tensorflow_off_the_gpus() -> None:
-    """A plugin needs TensorFlow here too, but the GPUs and the environment are the runs'."""
+def _earlier_settings(shared: RunConfig) -> Mapping[str, Any]:
+    if not shared.continue_from:
+        return {}
+    place = absolute(shared.continue_from)
+    return (
+        ImageClassifier.load(place).settings
+        if holds_model(place)
+        else read_results(place)["config"]
+    )
+
+
+@contextlib.contextmanager
+def _off_the_gpus() -> Iterator[None]:
+    """A plug-in or a data set may need TensorFlow here too, but the GPUs are the runs'."""
     environment = dict(os.environ)
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
     try:
-        start_tensorflow()
+        yield
     finally:
         os.environ.clear()
         os.environ.update(environment)

@@ -1,12 +1,20 @@
 """Small images, encoders and learners that several test modules share."""
 
+import contextlib
+import re
+from pathlib import Path
+
 import keras
 import numpy as np
+import pytest
 import tensorflow as tf
 from PIL import Image
 
 import gps_keras
-from gps_keras.learners.registry import METHODS, Method
+from gps_keras.methods.table import METHODS, Method
+from gps_keras.storage.keras_files import load_keras
+from gps_keras.storage.run_folder import find_model
+from gps_keras.utils.errors import InputError
 
 SHAPE = (8, 8, 3)
 # Small enough for a test's few steps to summarise and to update the Fisher values.
@@ -86,7 +94,7 @@ def use_small_encoders(patch):
             **extra,
         )
 
-    patch.setattr("gps_keras.learners.learner.reduced_resnet18", small_encoder)
+    patch.setattr("gps_keras.core.learner.reduced_resnet18", small_encoder)
     plus = METHODS["gps_plus"]
     patch.setitem(METHODS, "gps", Method(builder(small_gps), 4, learning_rate=0.01))
     patch.setitem(
@@ -108,3 +116,15 @@ def small_backbone(side=16, *first, head=()):
     for layer in (*first, *stages, keras.layers.GlobalAveragePooling2D(), *head):
         x = layer(x)
     return keras.Model(images, x)
+
+
+def load_learner(path):
+    return load_keras(find_model(Path(path)))
+
+
+@contextlib.contextmanager
+def refused(words):
+    """An `InputError` that has these words as a command prints it."""
+    with pytest.raises(InputError) as caught:
+        yield caught
+    assert re.search(words, caught.value.message.as_flags), caught.value.message.as_flags

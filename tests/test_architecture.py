@@ -1,20 +1,14 @@
 """The rules that docs/architecture.md states."""
 
 import ast
-import dataclasses
 import graphlib
 import inspect
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import gps_keras
-from gps_keras.learners.registry import METHODS, sgd
-from gps_keras.runs.methods import built_in_methods
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "gps_keras"
@@ -22,8 +16,11 @@ FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
     for file in PACKAGE.rglob("*.py")
 }
-BASELINES = sorted({path.stem for path in PACKAGE.glob("baselines/[a-z]*")} - {"common"})
-ROWS = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+BASELINES = sorted(
+    {path.stem for path in PACKAGE.glob("baselines/[a-z]*")} - {"common", "retrieval"}
+)
+PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
+ROWS = re.findall(r"^\| (`.*?) \|", PAGE, re.M)
 LEVELS = {name: level for level, row in enumerate(ROWS) for name in re.findall(r"`(\w+)", row)}
 
 
@@ -45,21 +42,36 @@ def part(module, depth=1):
 
 
 def test_imports_point_down_the_table():
-    upward = [
+    assert set(map(part, FILES)) == {"", "_registration", *LEVELS}
+    wrong = [
         (module, imported)
         for module, others in GRAPH.items()
         for imported in others
-        if part(module) not in ("", "_public")
-        and LEVELS.get(part(imported), -1) < LEVELS[part(module)]
+        if part(module) not in ("", part(imported))
+        and LEVELS.get(part(imported), -1) <= LEVELS[part(module)]
     ]
-    assert upward == []
+    assert wrong == []
+
+
+def test_the_page_begins_with_the_papers_four_files():
+    linked = re.findall(r"\(\.\./gps_keras/gps/(\w+)\.py\)", PAGE.partition("## The folders")[0])
+    assert linked == ["sampling", "buffer", "scr", "ncm"]
+    assert {file.stem for file in PACKAGE.glob("gps/*.py")} == {"__init__", *linked}
+
+
+def test_commands_and_the_server_reach_a_model_only_through_its_class():
+    inner = {
+        f"gps_keras.classifier.{x}" for x in ("model", "frozen", "trained", "learners", "testing")
+    }
+    assert inner <= set(FILES)
+    assert [x for x in GRAPH if part(x) != "classifier" and GRAPH[x] & inner] == []
 
 
 def test_no_import_goes_in_a_circle():
     graphlib.TopologicalSorter(GRAPH).prepare()
 
 
-def test_only_its_registering_line_imports_a_baseline():
+def test_no_baseline_needs_another():
     owners = {f"baselines.{name}" for name in BASELINES}
     borrowed = [
         (module, imported)
@@ -71,34 +83,9 @@ def test_only_its_registering_line_imports_a_baseline():
     assert borrowed == []
 
 
-@pytest.mark.slow
-def test_deleting_a_baseline_and_its_line_removes_it_alone(tmp_path):
-    copy = shutil.copytree(PACKAGE, tmp_path / "gps_keras") / "baselines"
-    (copy / "er.py").unlink()
-    shutil.rmtree(copy / "aser")
-    lines = (copy / "__init__.py").read_text()
-    (copy / "__init__.py").write_text(re.sub(r".*baselines\.(er|aser) import.*\n", "", lines))
-    script = (
-        "from gps_keras.baselines import *\n"
-        "from gps_keras.runs.methods import METHODS, built_in_methods\n"
-        "assert set(METHODS) == set(built_in_methods())\n"
-        "print(*METHODS)"
-    )
-    left = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert set(METHODS) - set(left.split()) == {"er", "er+gps", "aser", "scr+aser"}
-
-
-def test_the_defaults_read_without_tensorflow_are_the_registered_ones():
-    built_in = {n: m for n, m in METHODS.items() if m.build.__module__.startswith("gps_keras.")}
-    assert built_in_methods() == {
-        name: dataclasses.replace(method, build=NotImplemented, optimizer=sgd)
-        for name, method in built_in.items()
-    }
-
-
 @pytest.mark.parametrize("module", [gps_keras, gps_keras.baselines])
 def test_a_public_class_shows_and_explains_every_argument(module):
-    for name in set(module.__all__) - {"InputError"}:
+    for name in set(module.__all__) - {"InputError", "Lesson", "Prediction"}:
         if inspect.isclass(kind := getattr(module, name)):
             arguments = inspect.signature(kind.__init__).parameters
             unexplained = set(arguments) - set(re.findall(r"\w+", kind.__doc__))

@@ -14,18 +14,19 @@ import tensorflow as tf
 from absl import app, flags
 
 from gps_keras import BalancedBuffer, DCTCodec, GPSPlus, ReservoirBuffer
+from gps_keras.core.augmentation import Augmentation
+from gps_keras.core.batch import Batch
+from gps_keras.core.codec import Codec
+from gps_keras.core.draws import Draws
 from gps_keras.data.stream import batches
-from gps_keras.memory.codecs.codec import Codec
-from gps_keras.networks.augmentation import Augmentation
-from gps_keras.networks.classifiers import LDAReadout, NCMReadout
-from gps_keras.networks.heads import embedding, projection_head
-from gps_keras.networks.losses import supcon_loss
-from gps_keras.runs.config import RunConfig
-from gps_keras.runs.plan import Plan, make_plan
-from gps_keras.runs.training import training_batches
-from gps_keras.sampling.grid import cell_means
-from gps_keras.utils.draws import Draws
-from gps_keras.utils.tensors import Batch
+from gps_keras.encoders.heads import embedding
+from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.plan import Plan, make_plan
+from gps_keras.experiments.runs.training import training_batches
+from gps_keras.gps.ncm import NCMReadout
+from gps_keras.gps.scr import projection_head, supcon_loss
+from gps_keras.gps_plus.dct import cell_means
+from gps_keras.gps_plus.learner import LDAReadout
 
 
 class PlainThumbnails(Codec):

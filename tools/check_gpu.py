@@ -13,8 +13,9 @@ import numpy as np
 import tensorflow as tf
 from absl import app, flags
 
-from gps_keras.learners.learner import Learner
-from gps_keras.learners.registry import METHODS, Recipe
+from gps_keras.core.learner import Learner
+from gps_keras.core.recipe import Recipe
+from gps_keras.methods.table import METHODS
 
 _METHODS = flags.DEFINE_list("methods", ["gps", "gps_plus"], "Any that train a network.")
 _SIDE = flags.DEFINE_integer("image_size", 32, "The images' side.", lower_bound=8)

@@ -1,7 +1,8 @@
-"""The methods that the paper compares GPS with. Each line registers one; see docs/methods.md."""
+"""The methods that the paper compares GPS with. See docs/methods.md."""
 
 from gps_keras.baselines.agem import AGEM
 from gps_keras.baselines.aser import ASER, ASERBuffer
+from gps_keras.baselines.common import NoMemory
 from gps_keras.baselines.dvc import DVC
 from gps_keras.baselines.er import ER
 from gps_keras.baselines.ewc import EWC
@@ -10,6 +11,5 @@ from gps_keras.baselines.lwf import LwF
 from gps_keras.baselines.mir import MIR
 from gps_keras.baselines.pcr import PCR
 from gps_keras.baselines.ssd import SSDBuffer
-from gps_keras.memory.reservoir import NoMemory
 
 __all__ = [name for name in dir() if name[0].isupper()]

@@ -7,11 +7,11 @@ import keras
 import tensorflow as tf
 
 from gps_keras.baselines.common import HeadLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.networks.classifiers import Readout
-from gps_keras.utils.draws import Draws
-from gps_keras.utils.tensors import Batch, Gradient
+from gps_keras.core.batch import Batch, Gradient
+from gps_keras.core.draws import Draws
+from gps_keras.core.readout import Readout
+from gps_keras.core.recipe import Recipe
+from gps_keras.gps.buffer import ReservoirBuffer
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -67,6 +67,3 @@ def project(gradient: Gradient, constraint: Gradient) -> Gradient:
 
 def build(recipe: Recipe) -> HeadLearner:
     return from_recipe(AGEM, recipe)
-
-
-register_method("agem", Method(build, replay_batch_size=10, shrinks=False))

@@ -7,15 +7,20 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.learners.learner import Learner
-from gps_keras.learners.registry import Recipe
-from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.memory.retrieval import best_rows
-from gps_keras.networks.classifiers import Readout
-from gps_keras.networks.heads import dense, embedding, unit_length
-from gps_keras.networks.losses import cross_entropy
+from gps_keras.baselines.retrieval import best_rows
+from gps_keras.core.batch import Batch, Gradient
+from gps_keras.core.buffer import Embed
+from gps_keras.core.codec import Codec
+from gps_keras.core.draws import Draws
+from gps_keras.core.learner import Learner
+from gps_keras.core.losses import cross_entropy
+from gps_keras.core.readout import Readout
+from gps_keras.core.recipe import Recipe
+from gps_keras.encoders.heads import dense, embedding, unit_length
+from gps_keras.gps.buffer import ReservoirBuffer
+from gps_keras.migrations.learners import seen_class_marks
 from gps_keras.utils.errors import InputError, require_count
-from gps_keras.utils.tensors import Batch, Gradient, add_state
+from gps_keras.utils.tensors import add_state
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -57,8 +62,8 @@ class SeenClasses(keras.layers.Layer):
         if len(store.keys()):
             super().load_own_variables(store)
         else:
-            # Format 1 knew only the highest label. The buffer, which holds it, loads first.
-            self.marks.assign((np.arange(self.marks.shape[0]) < self._count()).astype(np.int64))
+            # The buffer, which holds the count, loads first.
+            self.marks.assign(seen_class_marks(self.marks.shape[0], self._count()))
 
 
 class HeadLearner(Learner):
@@ -170,3 +175,31 @@ class InterferenceLearner(HeadLearner):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "candidates": self.candidates}
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class NoMemory(ReservoirBuffer):
+    """Stands in for a replay buffer. It stores nothing, and counts the images and the classes.
+
+    Args:
+        image_shape, codec: These have the meanings that they have in `ReservoirBuffer`.
+
+    Example:
+        >>> NoMemory((32, 32, 3)).budget_bytes
+        0
+    """
+
+    _smallest_budget = 0
+
+    def __init__(
+        self, image_shape: Sequence[int] | None = None, *, codec: Codec | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(0, image_shape, 1, codec=codec, **kwargs)
+
+    def store(
+        self, images: tf.Tensor, labels: tf.Tensor, draws: Draws, embed: Embed | None
+    ) -> None:
+        pass
+
+    def get_config(self) -> dict[str, Any]:
+        return {name: value for name, value in super().get_config().items() if name != "budget"}

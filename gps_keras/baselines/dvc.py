@@ -8,15 +8,16 @@ import numpy as np
 import tensorflow as tf
 
 from gps_keras.baselines.common import HeadLearner, InterferenceLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.networks.augmentation import Augmentation
-from gps_keras.networks.classifiers import Readout
-from gps_keras.networks.heads import dense
-from gps_keras.networks.losses import cross_entropy, masked_mean
-from gps_keras.utils.draws import Draws
+from gps_keras.core.augmentation import Augmentation
+from gps_keras.core.batch import Batch, Gradient
+from gps_keras.core.draws import Draws
+from gps_keras.core.losses import cross_entropy, masked_mean
+from gps_keras.core.readout import Readout
+from gps_keras.core.recipe import Recipe
+from gps_keras.encoders.heads import dense
+from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_count, require_number
-from gps_keras.utils.tensors import Batch, Gradient, size_in_bytes
+from gps_keras.utils.tensors import size_in_bytes
 
 _SMALLEST_SHARE = 2.2e-16
 
@@ -132,6 +133,3 @@ def view_consistency_loss(
 
 def build(recipe: Recipe) -> HeadLearner:
     return from_recipe(DVC, recipe, candidates=recipe.candidates)
-
-
-register_method("dvc", Method(build, replay_batch_size=10, shrinks=False, selects=True))

@@ -3,9 +3,9 @@
 import keras
 
 from gps_keras.baselines.common import HeadLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.utils.draws import Draws
-from gps_keras.utils.tensors import Batch
+from gps_keras.core.batch import Batch
+from gps_keras.core.draws import Draws
+from gps_keras.core.recipe import Recipe
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -36,7 +36,3 @@ class ER(HeadLearner):
 
 def build(recipe: Recipe) -> HeadLearner:
     return from_recipe(ER, recipe)
-
-
-register_method("er", Method(build, replay_batch_size=10, shrinks=False))
-register_method("er+gps", Method(build, replay_batch_size=10))

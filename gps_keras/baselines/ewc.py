@@ -6,13 +6,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from gps_keras.baselines.common import HeadLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.memory.reservoir import NoMemory, ReservoirBuffer
-from gps_keras.networks.classifiers import Readout
-from gps_keras.utils.draws import Draws
+from gps_keras.baselines.common import HeadLearner, NoMemory, from_recipe
+from gps_keras.core.batch import Batch
+from gps_keras.core.draws import Draws
+from gps_keras.core.readout import Readout
+from gps_keras.core.recipe import Recipe
+from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_count, require_number
-from gps_keras.utils.tensors import Batch, size_in_bytes
+from gps_keras.utils.tensors import size_in_bytes
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -101,6 +102,3 @@ class EWC(HeadLearner):
 
 def build(recipe: Recipe) -> HeadLearner:
     return from_recipe(EWC, recipe, NoMemory(recipe.image_shape))
-
-
-register_method("ewc", Method(build, replay_batch_size=None, shrinks=False))

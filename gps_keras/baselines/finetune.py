@@ -2,11 +2,10 @@
 
 import keras
 
-from gps_keras.baselines.common import HeadLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.memory.reservoir import NoMemory
-from gps_keras.utils.draws import Draws
-from gps_keras.utils.tensors import Batch
+from gps_keras.baselines.common import HeadLearner, NoMemory, from_recipe
+from gps_keras.core.batch import Batch
+from gps_keras.core.draws import Draws
+from gps_keras.core.recipe import Recipe
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -31,9 +30,3 @@ class FineTune(HeadLearner):
 
 def build(recipe: Recipe) -> HeadLearner:
     return from_recipe(FineTune, recipe, NoMemory(recipe.image_shape))
-
-
-register_method("finetune", Method(build, replay_batch_size=None, shrinks=False))
-register_method(
-    "iid", Method(build, replay_batch_size=None, shrinks=False, batch_size=128, epochs=50)
-)

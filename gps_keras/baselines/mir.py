@@ -6,13 +6,13 @@ from typing import Any
 import keras
 
 from gps_keras.baselines.common import HeadLearner, InterferenceLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.networks.classifiers import Readout
-from gps_keras.networks.losses import row_cross_entropy
-from gps_keras.utils.draws import Draws
+from gps_keras.core.batch import Batch, Gradient
+from gps_keras.core.draws import Draws
+from gps_keras.core.losses import row_cross_entropy
+from gps_keras.core.readout import Readout
+from gps_keras.core.recipe import Recipe
+from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_count
-from gps_keras.utils.tensors import Batch, Gradient
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -63,6 +63,3 @@ class MIR(InterferenceLearner):
 
 def build(recipe: Recipe) -> HeadLearner:
     return from_recipe(MIR, recipe, candidates=recipe.candidates)
-
-
-register_method("mir", Method(build, replay_batch_size=10, shrinks=False, selects=True))

@@ -7,14 +7,14 @@ import keras
 import tensorflow as tf
 
 from gps_keras.baselines.common import HeadLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.networks.augmentation import Augmentation
-from gps_keras.networks.classifiers import Readout
-from gps_keras.networks.losses import cosine_cross_entropy
-from gps_keras.utils.draws import Draws
+from gps_keras.core.augmentation import Augmentation
+from gps_keras.core.batch import Batch
+from gps_keras.core.draws import Draws
+from gps_keras.core.losses import cosine_cross_entropy
+from gps_keras.core.readout import Readout
+from gps_keras.core.recipe import Recipe
+from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_number
-from gps_keras.utils.tensors import Batch
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -81,7 +81,3 @@ class PCR(HeadLearner):
 
 def build(recipe: Recipe) -> HeadLearner:
     return from_recipe(PCR, recipe)
-
-
-register_method("pcr", Method(build, replay_batch_size=10, shrinks=False))
-register_method("pcr+gps", Method(build, replay_batch_size=10))

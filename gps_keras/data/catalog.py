@@ -135,12 +135,6 @@ def resolved(dataset: str) -> str:
     return str(path)
 
 
-def may_need_tensorflow(dataset: str) -> bool:
-    """Whether reading it could go through TensorFlow Datasets."""
-    named = NAMED_SETS.get(resolved(dataset))
-    return dataset.startswith(TFDS_PREFIX) or bool(named and named.tfds_name)
-
-
 def short_name(name: str) -> str:
     """A file's or data set's name, fit to begin the name of a folder."""
     stem = re.sub(rf"(?i)({archives.SUFFIX}|\.([ct]sv|jsonl?|xlsx|tm))$", "", normalised(name))

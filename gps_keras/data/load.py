@@ -22,7 +22,7 @@ from gps_keras.data.source import ClassFilter, ImageSet, Layout, NoClassesError,
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import as_flags, joined, message
 from gps_keras.utils.system import absolute
-from gps_keras.utils.text import reason, some
+from gps_keras.utils.text import a_few, reason
 
 MAX_IMAGE_SIZE = 4096
 
@@ -149,7 +149,8 @@ def _finding(
         classes = read_names(listed := DiskFile(str(absolute(class_list))))
         if unsure := [x for _, x in read_lines(listed, True) if re.match(r"#\S", x)]:
             notes.append(
-                f"Read as comments in the class list: {some(unsure)}. Put a class in double quotes."
+                f"Read as comments in the class list: {a_few(unsure)}. "
+                "Put a class in double quotes."
             )
     try:
         with contextlib.ExitStack() as stack:

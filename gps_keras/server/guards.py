@@ -11,19 +11,24 @@ from fastapi import FastAPI, Request, UploadFile
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from PIL import Image
+from python_multipart.multipart import parse_options_header
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
+from starlette.formparsers import MultiPartException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from gps_keras.classifier.photos import UnreadableError
+from gps_keras.classifier.shared import FolderError
 from gps_keras.data.io.images import open_encoded
 from gps_keras.server import access
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import printable
 
-MOST_BYTES, MOST_IMAGES = 256_000_000, 1000  # The second is Starlette's, which counts the files.
+MOST_BYTES, MOST_IMAGES = 256_000_000, 1000  # Starlette takes no more files or fields.
 MOST_PIXELS, MOST_PIXELS_IN_AN_IMAGE = 1_000_000_000, 70_000_000
 MOST_WAITING = {"predict": 64, "change": 64, "export": 4}
 SECONDS_OF_SILENCE = 60
+_TAIL_BYTES = 1024
 _SPLIT = "Send the images in several requests."
 
 # Each kind of work has a queue of its own, so that no prediction waits behind a lesson.
@@ -38,16 +43,21 @@ def explain_errors(app: FastAPI) -> None:
 
 
 async def _refusal(request: Request | None, error: Exception) -> JSONResponse:
-    status = 400 if isinstance(error, InputError) else 503
+    status = 503 if isinstance(error, FolderError | OSError) else 400
     sentence = getattr(error, "strerror", None) or str(error)
-    sentence = sentence.replace("pass skip_unreadable=True", "leave it out")
-    if isinstance(error, RequestValidationError):
+    if isinstance(error, UnreadableError):
+        sentence = error.problem
+    elif isinstance(error, RequestValidationError):
         field, problem = error.errors()[0]["loc"][1], error.errors()[0]["msg"]
         problem = "Send each as a file, not a path or an address" if field == "images" else problem
         status, sentence = 422, f"The field {field} is missing or wrong. {problem}."
     elif isinstance(error, HTTPException):
         status, sentence = error.status_code, error.detail
-        if sentence.startswith(("Too many files", "Too many fields")):
+        if (
+            isinstance(error.__context__, MultiPartException)
+            and request
+            and request.scope["parts"] > MOST_IMAGES
+        ):
             status, sentence = 413, f"A request may hold {MOST_IMAGES:,} images. {_SPLIT}"
     headers = getattr(error, "headers", None) or _HEADERS.get(status)
     return JSONResponse({"detail": printable(sentence)}, status, headers)
@@ -71,7 +81,7 @@ class Guard:
             return await (await _refusal(None, error))(scope, receive, send)
         self.waiting[queue] += 1
         try:
-            await self.app(scope, _limited(receive, headers.get("content-type", "")), send)
+            await self.app(scope, _limited(receive, scope), send)
         finally:
             self.waiting[queue] -= 1
 
@@ -121,9 +131,11 @@ def _check_bytes(count: int) -> None:
         raise HTTPException(413, f"A request may hold {MOST_BYTES:,} bytes. {_SPLIT}")
 
 
-def _limited(receive: Receive, content_type: str) -> Receive:
+def _limited(receive: Receive, scope: Scope) -> Receive:
     """A body may state no length, or stop halfway and so keep its place in the queue."""
-    count, tail = 0, b""
+    kind, options = parse_options_header(Headers(scope=scope).get("content-type"))
+    count, tail, boundary = 0, b"", b"--" + options.get(b"boundary", b"")
+    scope["parts"] = 0
 
     async def limited() -> Message:
         nonlocal count, tail
@@ -133,9 +145,12 @@ def _limited(receive: Receive, content_type: str) -> Receive:
         except TimeoutError:
             raise HTTPException(408, "The upload stopped halfway. Send it again.") from None
         _check_bytes(count := count + len(body := message.get("body", b"")))
-        tail = (tail + body[-64:]).rstrip()[-2:]
+        if kind != b"multipart/form-data":
+            return message
+        scope["parts"] += (tail[1 - len(boundary) :] + body).count(boundary)
+        tail = (tail + body[-_TAIL_BYTES:])[-_TAIL_BYTES:]
         # Without the closing boundary, the parser drops the last image and says nothing.
-        if "multipart" in content_type and not message.get("more_body") and tail != b"--":
+        if not message.get("more_body") and not tail.rstrip().endswith(b"--"):
             raise HTTPException(400, "The upload is cut short. Send it again.")
         return message
 

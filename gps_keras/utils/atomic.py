@@ -1,10 +1,18 @@
-"""Writes that a crash cannot leave half done."""
+"""Writes that a crash cannot leave half done, and locks that let writers take turns."""
 
 import contextlib
+import errno
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+
+import filelock
+
+from gps_keras.utils.progress import say
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextlib.contextmanager
@@ -48,3 +56,38 @@ def _remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def why_no_room(error: BaseException, folder: Path, size: int) -> str | None:
+    """The system's words, if `error` came of a full disk, or if `size` more bytes do not fit.
+
+    TensorFlow's errors do not keep the system's number, which a trial write finds again.
+    """
+    cause: BaseException | None = error
+    while cause and getattr(cause, "errno", None) not in _NO_ROOM:
+        cause = cause.__cause__ or cause.__context__
+    if not cause:
+        try:
+            with tempfile.TemporaryFile(dir=folder) as trial:
+                trial.write(os.urandom(size))
+                trial.flush()
+                os.fsync(trial.fileno())
+        except OSError as failure:
+            cause = failure
+    number = getattr(cause, "errno", 0)
+    return os.strerror(number) if number in _NO_ROOM else None
+
+
+@contextlib.contextmanager
+def locked(target: Path) -> Iterator[None]:
+    """Keeps other processes away from `target`, and says so when it has to wait for one."""
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"))
+    try:
+        lock.acquire(timeout=2)
+    except filelock.Timeout:
+        say(f"Waiting for another process that is preparing {target}...")
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

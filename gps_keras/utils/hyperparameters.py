@@ -30,6 +30,7 @@ def parse_method_args(text: str | None) -> dict[str, Any]:
     return values
 
 
-def format_method_args(values: Mapping[str, Any]) -> str | None:
+def format_method_args(values: Mapping[str, Any] | None) -> str | None:
     """The inverse of `parse_method_args`, in one spelling."""
-    return ",".join(f"{name}={json.dumps(values[name])}" for name in sorted(values)) or None
+    pairs = sorted((values or {}).items())
+    return ",".join(f"{name}={json.dumps(value)}" for name, value in pairs) or None

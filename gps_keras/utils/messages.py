@@ -17,11 +17,12 @@ class Message(str):
     arguments: tuple[str, ...]
 
 
-def argument(name: str, value: object = ...) -> Message:
-    """An argument's name, alone or with a value."""
+def argument(name: str, value: object = ..., flag: str | None = None) -> Message:
+    """An argument's name, alone or with a value. `flag` is a command's other name for it."""
     text = name if value is ... else f"{name}={value}"
-    flag = (name if value else f"no{name}") if isinstance(value, bool) else text
-    return _spelt(text, f"--{flag}", [name])
+    if isinstance(value, bool):
+        flag = name if value else f"no{name}"
+    return _spelt(text, f"--{flag or text}", [name])
 
 
 def message(template: str, /, **values: Any) -> Message:

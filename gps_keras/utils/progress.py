@@ -1,4 +1,4 @@
-"""Progress on stderr, for work that may turn out to be long."""
+"""Progress and waiting, shown on stderr."""
 
 import contextlib
 import sys
@@ -10,22 +10,39 @@ from tqdm import tqdm
 _SECONDS_BEFORE_A_BAR, _SECONDS_BETWEEN_LINES = 2, 15
 
 
+def say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
 @contextlib.contextmanager
-def slow_progress(title: str, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
-    """Yields a function that counts work done. Off a terminal it writes whole lines, for a log."""
-    done, shown = 0, time.monotonic()
+def progress(
+    title: str, total: int | None, unit: str, done: int = 0, announced: bool = False
+) -> Iterator[Callable[[int], object]]:
+    """Yields a function that counts work done. Off a terminal it writes whole lines, for a log.
+
+    Work that ends soon shows nothing, unless it is `announced`.
+    """
+    shown = time.monotonic()
 
     def log(count: int) -> None:
         nonlocal done, shown
         done += count
         if time.monotonic() - shown >= _SECONDS_BETWEEN_LINES:
             shown, of = time.monotonic(), f" of {total:,}" if total else ""
-            print(f"{title}: {done:,}{of} {unit}", file=sys.stderr, flush=True)
+            say(f"{title}: {done:,}{of} {unit}")
 
     if not sys.stderr.isatty():
+        if announced:
+            say(f"{title}...")
         yield log
         return
     with tqdm(
-        desc=title, total=total, unit=f" {unit}", leave=False, delay=_SECONDS_BEFORE_A_BAR
+        desc=title,
+        total=total,
+        initial=done,
+        unit=f" {unit}",
+        unit_scale=unit == "B",
+        leave=False,
+        delay=0 if announced else _SECONDS_BEFORE_A_BAR,
     ) as bar:
         yield bar.update

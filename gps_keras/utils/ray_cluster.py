@@ -5,14 +5,17 @@ import socket
 import urllib.parse
 
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.messages import message
 from gps_keras.utils.text import reason
 
 try:
     import ray
 except ImportError:
     raise InputError(
-        '--ray_address needs Ray. Install the extra (pip install ".[ray]" in the checkout), or '
-        "leave the flag out to run on this machine."
+        message(
+            '{--ray_address} needs Ray. Install the extra (pip install ".[ray]" in the checkout), '
+            "or leave it out to run on this machine."
+        )
     ) from None
 
 _SECONDS_TO_CONNECT = 10
@@ -31,8 +34,12 @@ def connect(address: str) -> None:
         ) from error
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(
-            f"Cannot join a Ray cluster at --ray_address={address}: {reason(error)}.\n"
-            "Start one with `ray start --head`, or leave the flag out to run on this machine."
+            message(
+                "Cannot join a Ray cluster at {--ray_address}={address}: {why}.\n"
+                "Start one with `ray start --head`, or leave it out to run on this machine.",
+                address=address,
+                why=reason(error),
+            )
         ) from error
 
 

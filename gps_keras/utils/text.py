@@ -14,29 +14,40 @@ from gps_keras.utils.errors import InputError
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _UNICODE = ("ascii", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-# Almost any bytes are valid in Windows-1252. These are listed so that they can be refused. With
-# Shift-JIS or a one-byte code page among them, chardet would take café or año for one of those.
-_REFUSED = ("gb18030", "cp949")
+# Almost any bytes are valid in Windows-1252. These are listed so that they can be refused.
+_REFUSED = (
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "cp932",
+    "cp949",
+    "gb18030",
+    "big5hkscs",
+)
 
 
-def detect_encoding(data: bytes, encodings: Iterable[str]) -> str | None:
-    """The likeliest of `encodings`. It is UTF-8 if none fits, and None if the data is not text."""
+def detect_encoding(data: bytes, usual: str, *others: str) -> str | None:
+    """The likeliest of these and UTF-8, or `usual` in a tie. None if the data is not text."""
     # It is slow to import, and most commands read no text file.
     import chardet
 
-    return chardet.detect(
+    found = chardet.detect_all(
         data,
-        include_encodings=("utf-8", *encodings),
+        ignore_threshold=True,
+        include_encodings=("utf-8", usual, *others),
         max_bytes=len(data) + 1,
         no_match_encoding="utf-8",
         compat_names=False,
-    )["encoding"]
+    )
+    return max(found, key=lambda x: (x["confidence"], x["encoding"] == usual))["encoding"]
 
 
 def decode_file(data: bytes, path: object, is_table: bool = False) -> tuple[str, str]:
     """The text of a user's file, and its encoding: Unicode, or for a table also Windows-1252."""
     remedy = "Save it as CSV UTF-8" if is_table else "Save it as UTF-8"
-    encoding = detect_encoding(data, (*_UNICODE, "cp1252", *_REFUSED) if is_table else _UNICODE)
+    encoding = detect_encoding(data, *(("cp1252", *_REFUSED) if is_table else ()), *_UNICODE)
     if encoding is None or encoding in _REFUSED:
         raise InputError(f"{path} is in an unknown code page, or is not text. {remedy}.")
     try:
@@ -84,7 +95,7 @@ def refuse_lookalikes(known: Sequence[str], names: Iterable[str]) -> None:
             )
 
 
-def some(names: Iterable[str], most: int = 5) -> str:
+def a_few(names: Iterable[str], most: int = 5) -> str:
     """Quotes the first few names and counts the rest."""
     ordered = sorted(names)
     rest = f" and {len(ordered) - most:,} more" if len(ordered) > most else ""

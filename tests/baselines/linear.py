@@ -71,5 +71,5 @@ def remembering(kind, **settings):
 
 def mirror_as_augmentation(monkeypatch):
     monkeypatch.setattr(
-        "gps_keras.networks.augmentation.Augmentation.__call__", lambda _, x, draws: x[:, :, ::-1]
+        "gps_keras.core.augmentation.Augmentation.__call__", lambda _, x, draws: x[:, :, ::-1]
     )

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from gps_keras.learners.copies import with_hyperparameters
-from gps_keras.learners.registry import METHODS, Recipe, sgd
+from gps_keras.core.recipe import Recipe
+from gps_keras.methods.table import METHODS, sgd
+from gps_keras.methods.tuning import with_hyperparameters
 from tests.helpers import QUICK, SHAPE, compiled, patterned, use_small_encoders
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimised_graphs]

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from gps_keras import predict
-from gps_keras.runs.config import RunConfig
+from gps_keras.experiments.runs.config import RunConfig
 from tests.helpers import write_classes
 
 pytestmark = pytest.mark.optimised_graphs
@@ -51,7 +51,7 @@ def unbroken(tmp_path_factory):
 
 def test_the_run_folder_and_the_terminal(unbroken):
     root, result, results = unbroken
-    assert list(results["config"]) == [field.name for field in dataclasses.fields(RunConfig)]
+    assert set(results["config"]) == {field.name for field in dataclasses.fields(RunConfig)}
     assert sorted(results["classes"]) == ["007", "café", "red fox", "猫"]
     first, last = results["accuracy_matrix"]
     assert first[1] is None

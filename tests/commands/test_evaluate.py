@@ -10,8 +10,8 @@ from sklearn import metrics
 
 from gps_keras import evaluate, main, predict
 from gps_keras.utils.text import size_text
+from tests.experiments.reports.reading import Html
 from tests.helpers import noise, write_classes
-from tests.reports.reading import Html
 
 NAMES = {"=cat": 0, "<b>dog</b>".replace("/", ""): 1, "twin": 1, "猫": 2}
 

@@ -5,12 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
 import pytest
 
-from gps_keras import ImageClassifier, export
-from gps_keras.serving import litert, onnx, saved_model
-from gps_keras.serving.formats import FORMATS
+from gps_keras import SLDA, ImageClassifier, InputError, export
+from gps_keras.exporters import litert, onnx, saved_model
+from gps_keras.exporters.formats import FORMATS, Written
 from tests.helpers import patterned
 
 pytestmark = pytest.mark.optimised_graphs
@@ -61,9 +62,9 @@ def test_a_taught_model_exports_with_its_doubt_and_disagreements_count(capsys, m
     assert "Note: There are too few images" in err
 
     def always_a(*_):
-        return lambda images: {"probabilities": np.eye(4)[[0] * len(images)]}, 8
+        return Written(lambda images: {"probabilities": np.eye(4)[[0] * len(images)]}, 8)
 
-    monkeypatch.setattr(export, "export", always_a)
+    monkeypatch.setattr("gps_keras.classifier.image_classifier.export", always_a)
     assert export.main(arguments) == 0
     assert 0 < labels.count("a") < 24
     assert f"on {labels.count('a')} of 24 photos" in capsys.readouterr().out
@@ -92,3 +93,18 @@ def test_bad_input_is_refused_before_tensorflow_starts(arguments, message):
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert (done.returncode, message in done.stderr) == (2, True)
     assert "tensorflow.python" not in done.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*has no learnt.npz")
+def test_a_learner_of_oblong_images_exports_but_reads_no_photo(capsys):
+    learner = SLDA(keras.layers.Flatten(), (4, 8, 3), max_classes=2)
+    learner.fit(patterned([0, 1] * 6)[:, :4], np.array([0, 1] * 6), verbose=0)
+    learner.save("oblong.keras")
+    arguments = ["", "--model=oblong.keras", "--format=litert", "out.tflite"]
+    assert export.main([*arguments, "--photos=photos"]) == 2
+    assert "square RGB images" in capsys.readouterr().err
+    assert export.main(arguments) == 0
+    scores = litert.load(Path("out.tflite"))[1](patterned([1, 0], seed=5)[:, :4])["scores"]
+    assert scores.argmax(1).tolist() == [1, 0]
+    with pytest.raises(InputError, match="square RGB images"):
+        ImageClassifier.load("oblong.keras").save("model")

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -5,8 +6,7 @@ from pathlib import Path
 import pytest
 
 from gps_keras import main, predict, sweep
-from gps_keras.runs import run
-from gps_keras.runs.config import RunConfig
+from gps_keras.experiments.runs.config import RunConfig
 
 FLAGS = Path(__file__).parents[2] / "flags"
 FLAG_FILES = [
@@ -19,7 +19,7 @@ FLAG_FILES = [
 @pytest.fixture
 def parsed(monkeypatch):
     configs = []
-    monkeypatch.setattr(run, "run", lambda config, **_: configs.append(config))
+    monkeypatch.setattr(main, "run", lambda config, *_: configs.append(config))
     return lambda *flags: main.main(["main", *flags]) or configs.pop()
 
 
@@ -120,13 +120,25 @@ def test_an_empty_flag_file_is_warned_of(parsed, tmp_path, capsys):
     assert "flags.txt is empty" in capsys.readouterr().err
 
 
-def test_start_up_spares_unused_libraries_and_leaves_them_importable():
-    script = (
-        "import sys; sys.argv = ['gps-keras']\n"
-        "from gps_keras.commands.startup import start_tensorflow\n"
-        "start_tensorflow()\n"
-        "assert 'keras' in sys.modules\n"
-        "assert not {'pandas', 'sklearn', 'matplotlib'} & set(sys.modules)\n"
-        "import matplotlib"
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "threads"), [("cold", "None"), ("warm", "1")])
+def test_a_plug_ins_method_decides_the_threads_and_tensorflow_starts_quietly(
+    method, threads, tmp_path
+):
+    (tmp_path / "mine.py").write_text(
+        "import keras\n"
+        "from gps_keras import Method, register_method\n"
+        "register_method('cold', Method(print, None, frozen=True))\n"
+        "register_method('warm', Method(print, 10))\n"
     )
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+    script = (
+        "import os\n"
+        "from gps_keras import main\n"
+        "from gps_keras.cli import startup\n"
+        "startup.available_cores = lambda: 2\n"
+        "main.run = lambda *_: print(os.getenv('TF_NUM_INTRAOP_THREADS'))\n"
+        f"main.main(['', '--plugin={tmp_path}/mine.py', '--method={method}'])"
+    )
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("TF_")}
+    done = subprocess.run([sys.executable, "-c", script], env=plain, capture_output=True, text=True)
+    assert (done.stdout.strip(), done.stderr) == (threads, "")

@@ -5,10 +5,9 @@ import pytest
 from PIL import Image
 
 from gps_keras import ImageClassifier, edit, evaluate, learn, main, predict
-from gps_keras.models import encoder
-from gps_keras.teaching import storing
-from tests.reports.reading import Html
-from tests.teaching.pets import SMALL, assert_alike, picture, write
+from gps_keras.classifier import encoder, learners
+from tests.classifier.pets import SMALL, assert_alike, picture, write
+from tests.experiments.reports.reading import Html
 
 
 @pytest.fixture(scope="module")
@@ -120,13 +119,13 @@ def test_unreadable_files_can_be_skipped(run, tmp_path):
 
 
 def test_two_first_lessons_at_once_both_count(run, tmp_path, monkeypatch):
-    make = storing.new_model
+    make = learners.new_model
 
     def overtaken(*arguments):
         shutil.copytree("pets", "new")
         return make(*arguments)
 
-    monkeypatch.setattr(storing, "new_model", overtaken)
+    monkeypatch.setattr(learners, "new_model", overtaken)
     run(learn, "--model=new", *SMALL, write(tmp_path / "more", ["fox"], [0]))
     assert classes("new") == {"cat": 8, "dog": 8, "fox": 1}
 

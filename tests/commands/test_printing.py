@@ -4,8 +4,8 @@ import json
 
 from absl import flags
 
-from gps_keras.commands.printing import predictions_as
-from gps_keras.commands.running import run_command
+from gps_keras.cli.printing import predictions_as
+from gps_keras.cli.running import run_command
 
 TOP = [{"label": "=1+1", "score": 0.5}, {"label": "\x1b[2J猫", "score": -0.25}]
 LABELLED = [{"path": 'a,"b"\n.png', "label": "=1+1", "top": TOP}]

@@ -9,9 +9,10 @@ import pytest
 from gps_keras import InputError
 from gps_keras.data import load_dataset
 from gps_keras.data.load import open_source
+from gps_keras.data.reading import Reading
 from gps_keras.data.source import Layout, NoClassesError
-from gps_keras.runs.config import READING, RunConfig
-from gps_keras.runs.tasks import make_tasks
+from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.tasks import make_tasks
 from tests.data.miniatures import load, noise, notes, pack, save, write_classes
 
 
@@ -99,8 +100,8 @@ def test_a_source_s_notes_name_arguments_and_the_cache_s_spell_flags(tmp_path):
 
 def test_the_reading_flags_have_one_name_everywhere():
     flags = {field.name for field in dataclasses.fields(RunConfig)}
-    assert flags & set(Layout._fields) <= set(READING) <= flags
-    assert set(READING) <= set(inspect.signature(load_dataset).parameters)
+    assert flags & set(Layout._fields) <= set(Reading.names()) <= flags
+    assert set(Reading.names()) <= set(inspect.signature(load_dataset).parameters)
 
 
 def test_a_folder_is_opened_without_heavy_imports(tmp_path):

@@ -5,8 +5,8 @@ import pytest
 from PIL import Image, ImageOps
 
 from gps_keras.data.near_copies import SKETCH_BYTES, near_copy_groups, sketch
-from gps_keras.runs.config import RunConfig
-from gps_keras.runs.tasks import make_tasks
+from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.tasks import make_tasks
 from tests.data.miniatures import WNIDS, load, noise, notes, save, write_tiny_imagenet
 
 

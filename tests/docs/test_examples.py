@@ -11,12 +11,13 @@ import tensorflow as tf
 from PIL import Image
 
 import gps_keras
+from tests.classifier import pets
 from tests.helpers import write_classes
-from tests.teaching import pets
 
 pytestmark = pytest.mark.optimised_graphs
 
 ROOT = Path(__file__).parents[2]
+PUBLIC = {n: getattr(m, n) for m in (gps_keras, gps_keras.baselines) for n in m.__all__}
 
 
 @pytest.mark.slow
@@ -57,8 +58,7 @@ def test_the_readmes_model_learns_a_class_from_one_photo(tmp_path, monkeypatch, 
 
 
 def documented():
-    public = (getattr(m, n) for m in (gps_keras, gps_keras.baselines) for n in m.__all__)
-    for value in (each for each in public if callable(each) and ">>>" in each.__doc__):
+    for value in (each for each in PUBLIC.values() if callable(each) and ">>>" in each.__doc__):
         marks = [pytest.mark.pretrained] * (
             "resnet18_imagenet" in value.__doc__.partition(">>>")[2]
         )
@@ -67,6 +67,6 @@ def documented():
 
 @pytest.mark.parametrize("value", list(documented()))
 def test_the_docstrings_examples_run(value):
-    names = {"np": np, "tf": tf, "keras": keras} | vars(gps_keras.baselines) | vars(gps_keras)
+    names = {"np": np, "tf": tf, "keras": keras} | PUBLIC
     example = doctest.DocTestParser().get_doctest(value.__doc__, names, value.__name__, None, 0)
     assert doctest.DocTestRunner().run(example).failed == 0

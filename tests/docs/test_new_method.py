@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from gps_keras import InputError, Method, register_method
-from gps_keras.runs.methods import find_method
+from gps_keras.methods.plugins import load_plugin
 from tests.helpers import write_classes
 
 PAGE = (Path(__file__).parents[2] / "docs/methods.md").read_text(encoding="utf-8")
@@ -46,4 +46,4 @@ def test_a_name_must_be_new_and_plain(name):
 @pytest.mark.parametrize("plugin", ["missing.py", "no.such.module", "some/folder", ".relative"])
 def test_a_missing_plugin_is_named(plugin):
     with pytest.raises(InputError, match=re.escape(f"--plugin={plugin}")):
-        find_method("mine", plugin)
+        load_plugin(plugin)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from gps_keras.commands import COMMANDS
+from gps_keras.cli import COMMANDS
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page: page.read_text("utf-8") for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}

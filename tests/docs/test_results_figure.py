@@ -4,8 +4,8 @@ from pathlib import Path
 import matplotlib.figure
 import numpy as np
 
-from gps_keras.reports import groups
-from tests.reports.results import CIFAR, results, write_runs
+from gps_keras.experiments.reports import groups
+from tests.experiments.reports.results import CIFAR, results, write_runs
 
 
 def test_the_figure_against_k_follows_the_published_runs(tmp_path, monkeypatch):

@@ -4,16 +4,17 @@ import dataclasses
 
 import h5py
 
-from gps_keras.runs.config import RunConfig
+from gps_keras.baselines.common import NoMemory
+from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.utils.text import digest
 from tests.helpers import small_encoder
 
 
 def swap_the_resnet(patch):
     """Keeps each method as it is released, but for its encoder."""
-    for module in ("learner", "gps_plus"):
+    for folder in ("core", "gps_plus"):
         patch.setattr(
-            f"gps_keras.learners.{module}.reduced_resnet18",
+            f"gps_keras.{folder}.learner.reduced_resnet18",
             lambda shape, seed, **_: small_encoder(shape, seed),
         )
 
@@ -47,7 +48,9 @@ def weights_layout(learner, scratch, without=(), with_buffer=False):
     with h5py.File(file, "a") as store:
         for name in without:
             store.pop(name, None)
-        for place, variable in enumerate(learner.memory.weights if with_buffer else ()):
+        for place, variable in enumerate(
+            NoMemory(learner.image_shape).weights if with_buffer else ()
+        ):
             store[f"layers/no_memory/vars/{place}"] = variable.numpy()
         store.visititems(note)
     return digest(sorted(entries))

@@ -10,14 +10,14 @@ import pytest
 import tensorflow as tf
 
 from gps_keras import ImageClassifier
-from gps_keras.runs import folder
-from gps_keras.runs.config import RunConfig
-from gps_keras.runs.datasets import load_test_data
-from gps_keras.runs.loading import load_learner
-from gps_keras.runs.plan import make_plan
-from gps_keras.runs.run import run
+from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.datasets import load_test_data
+from gps_keras.experiments.runs.plan import make_plan
+from gps_keras.experiments.runs.run import run
+from gps_keras.storage import run_folder
+from gps_keras.storage.origin import Origin
 from gps_keras.utils.text import digest
-from tests.helpers import patterned, write_classes
+from tests.helpers import load_learner, patterned, write_classes
 from tests.released.small import frozen_settings, settings, swap_the_resnet, weights_layout
 
 SAMPLES = sorted(Path(__file__).parent.glob("format*"))
@@ -35,7 +35,7 @@ def sample(request, tmp_path, monkeypatch):
 
 
 def test_the_current_format_has_a_sample():
-    assert SAMPLES[-1].name == f"format{folder.FORMAT_VERSION}"
+    assert SAMPLES[-1].name == f"format{run_folder.FORMAT_VERSION}"
 
 
 def test_the_model_and_the_export_give_the_scores_they_gave(sample):
@@ -65,7 +65,7 @@ def test_the_default_folder_keeps_its_name(sample):
 def test_the_run_continues_with_a_new_class(sample):
     write_classes(Path("new"), {"e": 5})
     results = run(RunConfig("new", continue_from="run", output_dir="later"))
-    assert results["classes"] == [*folder.read_results(Path("run"))["classes"], "e"]
+    assert results["classes"] == [*run_folder.read_results(Path("run"))["classes"], "e"]
     learner = load_learner(Path("later/model.keras"))
     guesses = learner.predict_on_batch(patterned([0, 1, 2, 3, 5], seed=7)).argmax(1)
     assert [learner.class_names[guess] for guess in guesses] == list("abcde")
@@ -74,8 +74,10 @@ def test_the_run_continues_with_a_new_class(sample):
 def test_training_images_are_left_out_of_a_test_or_else_warned_of(sample):
     shutil.unpack_archive("photos.zip", "copy")
     shutil.copytree("copy/test/a", "copy/train/e")
-    _, rows, [note] = load_test_data(RunConfig("copy/train", image_size=8), Path("run"))
-    if folder.read_results(Path("run"))["format_version"] == 1:
+    _, rows, [note] = load_test_data(
+        RunConfig("copy/train", image_size=8), Origin.of_run(Path("run"))
+    )
+    if run_folder.read_results(Path("run"))["format_version"] == 1:
         assert (len(rows), "would pass for new" in note) == (54, True)
     else:
         assert (len(rows), "Left out 48 images" in note) == (6, True)
@@ -142,7 +144,8 @@ def test_each_methods_stored_config_builds_the_variables_that_its_files_hold(ent
     learner = keras.saving.deserialize_keras_object(entry["config"])
     is_first = entry["config"]["config"]["format_version"] == 1
     added_since = ["layers/seen_classes", "layers/calibration_sample"] if is_first else []
-    learner.memory.class_count.assign(3)
+    if not learner.frozen:
+        learner.memory.class_count.assign(3)
     had_buffer = learner.frozen and "memory" in entry["config"]["config"]
     assert weights_layout(learner, tmp_path, added_since, had_buffer) == entry["layout"]
     learner.load_weights(tmp_path / "layout.weights.h5")

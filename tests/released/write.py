@@ -17,18 +17,17 @@ import numpy as np
 import pytest
 
 from gps_keras import ImageClassifier
-from gps_keras.learners.registry import METHODS
-from gps_keras.reports.reporting import write_run_report
-from gps_keras.runs import folder
-from gps_keras.runs.building import build_learner
-from gps_keras.runs.config import RunConfig
-from gps_keras.runs.loading import load_learner
-from gps_keras.runs.plan import make_plan
-from gps_keras.runs.run import run
+from gps_keras.experiments.reports.run_report import write_run_report
+from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.plan import make_plan
+from gps_keras.experiments.runs.run import run
+from gps_keras.experiments.runs.training import build_learner
+from gps_keras.methods.table import METHODS
+from gps_keras.storage import run_folder
 from gps_keras.utils.errors import RunError
-from tests.helpers import patterned, write_classes
+from tests.experiments.runs.watching import at_step
+from tests.helpers import load_learner, patterned, write_classes
 from tests.released.small import frozen_settings, settings, swap_the_resnet, weights_layout
-from tests.runs.watching import at_step
 
 
 def write_methods(scratch):
@@ -51,7 +50,7 @@ def write_methods(scratch):
 def write_runs():
     run(settings("gps_plus", "run"), write_report=write_run_report)
     images = patterned([0, 1, 2, 3] * 3, seed=9)
-    scores = load_learner(Path("run", folder.MODEL)).predict_on_batch(images)
+    scores = load_learner(Path("run", run_folder.MODEL)).predict_on_batch(images)
     models = {
         "frozen_model": ImageClassifier(encoder="patches", image_size=8, filters=2),
         "replay_model": ImageClassifier("gps_plus", buffer=6, batch_size=4),
@@ -59,7 +58,7 @@ def write_runs():
     answers = {}
     # So few vectors that the frozen model stores its moments too.
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gps_keras.models.statistics.MOST_VECTORS", 20)
+        patch.setattr("gps_keras.classifier.statistics.MOST_VECTORS", 20)
         for name, model in models.items():
             model.learn("photos.zip")
             model.save(name)
@@ -67,7 +66,7 @@ def write_runs():
             answers[name] = [list(each.probabilities.values()) for each in model.predict(images)]
     np.savez_compressed("expected.npz", images=images, scores=scores, **answers)
     run(frozen_settings("frozen"))
-    shutil.rmtree(Path("frozen", folder.SAVED_MODEL))  # It is laid out as the other's.
+    shutil.rmtree(Path("frozen", run_folder.SAVED_MODEL))  # It is laid out as the other's.
     for config in (settings("gps", "unfinished"), frozen_settings("frozen_unfinished")):
         with pytest.MonkeyPatch.context() as patch, pytest.raises(RunError):
             at_step(patch, 8, lambda _: signal.raise_signal(signal.SIGTERM))
@@ -76,7 +75,7 @@ def write_runs():
 
 def remove_local_traces(scratch):
     for name in ("run", "unfinished", "frozen", "frozen_unfinished"):
-        shutil.rmtree(Path(name, folder.TENSORBOARD))
+        shutil.rmtree(Path(name, run_folder.TENSORBOARD))
         Path(name, ".lock").unlink(missing_ok=True)
     for file in Path().glob("*/*"):
         if file.suffix in (".txt", ".json", ".html"):

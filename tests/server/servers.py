@@ -15,9 +15,9 @@ import requests
 import uvicorn
 from PIL import Image
 
+from gps_keras.classifier.shared import SharedFolder
 from gps_keras.server.app import make_app
-from gps_keras.teaching.shared import SharedModel
-from tests.teaching.pets import picture
+from tests.classifier.pets import picture
 
 ROOT = Path(__file__).parents[2]
 
@@ -57,7 +57,7 @@ class Client(requests.Session):
 @contextlib.contextmanager
 def in_thread(place, token=None, read_only=False):
     """The app in this process, where a test can patch it. Yields a client."""
-    app = make_app(SharedModel(place), token, read_only)
+    app = make_app(SharedFolder(place), token, read_only)
     server = uvicorn.Server(uvicorn.Config(app, log_config=None, lifespan="off", ws="none"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)

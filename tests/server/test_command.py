@@ -13,9 +13,9 @@ import requests
 import uvicorn
 
 from gps_keras import ImageClassifier, serve
-from gps_keras.models import folder
+from gps_keras.classifier import folder
+from tests.classifier.pets import SMALL, assert_alike
 from tests.server.servers import Client, as_command, png, pngs
-from tests.teaching.pets import SMALL, assert_alike
 
 
 @pytest.fixture

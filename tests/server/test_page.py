@@ -5,9 +5,9 @@ from PIL import Image
 from selenium.webdriver import ActionChains, Keys
 
 from gps_keras import ImageClassifier
+from tests.classifier.pets import SMALL, pictures
 from tests.server.browser import chromium
 from tests.server.servers import as_command, in_thread, png, pngs
-from tests.teaching.pets import SMALL, pictures
 
 pytestmark = pytest.mark.slow
 

@@ -12,9 +12,9 @@ import pytest
 from ai_edge_litert.interpreter import Interpreter
 
 from gps_keras import ImageClassifier, edit, learn
-from gps_keras.models import folder
+from gps_keras.classifier import folder
+from tests.classifier.pets import assert_alike, pictures, write
 from tests.server.servers import ROOT, Client, in_thread, png, pngs
-from tests.teaching.pets import assert_alike, pictures, write
 
 PETS = {"cat": 6, "dog": 6}
 PROBES = [png(kind, 900) for kind in ("dog", "cat", "fox")]
@@ -191,4 +191,4 @@ def test_the_server_stays_thin():
     files = [ROOT / "gps_keras/serve.py", *ROOT.glob("gps_keras/server/*.py")]
     source = "".join(file.read_text("utf-8") for file in files)
     assert source.count("\n") < 400
-    assert not re.search(r"(import|from) (numpy|keras|gps_keras\.(models|learners))", source)
+    assert not re.search(r"(import|from) (numpy|keras|gps_keras\.(core|methods\.b|lda))", source)

@@ -41,7 +41,7 @@ def test_what_cannot_be_decoded_is_refused_with_a_remedy(data, cause):
 def test_chardet_is_imported_only_to_read_a_file():
     script = (
         "import sys; sys.argv = ['gps-keras']\n"
-        "import gps_keras.commands.flag_files, gps_keras.data\n"
+        "import gps_keras.cli.flag_files, gps_keras.data\n"
         "assert not {'chardet', 'tensorflow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

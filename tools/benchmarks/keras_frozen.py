@@ -10,7 +10,7 @@ from PIL import Image
 
 from benchmarks.pacing import CLASSES, FROZEN_BATCH, Pacer
 from gps_keras import ImageClassifier
-from gps_keras.runs.environment import peak_memory
+from gps_keras.experiments.runs.environment import peak_memory
 
 _PHOTO_SIZE = (640, 480)
 

@@ -10,10 +10,10 @@ import numpy as np
 import tensorflow as tf
 
 from benchmarks.pacing import REPLAY_BATCH, STREAM_BATCH, answer
-from gps_keras.memory.reservoir import ReservoirBuffer
-from gps_keras.networks.resnet import reduced_resnet18
-from gps_keras.sampling.transform import gps_transform
-from gps_keras.utils.draws import Draws
+from gps_keras.core.draws import Draws
+from gps_keras.encoders.resnet import reduced_resnet18
+from gps_keras.gps.buffer import ReservoirBuffer
+from gps_keras.gps.sampling import gps_transform
 from gps_keras.utils.tensors import has_gpu
 
 

@@ -7,9 +7,10 @@ import keras
 import numpy as np
 
 from benchmarks.pacing import CLASSES, STREAM_BATCH, Pacer
+from gps_keras.core.recipe import Recipe
 from gps_keras.data.stream import batches
-from gps_keras.learners.registry import METHODS, Recipe
-from gps_keras.runs.environment import peak_memory
+from gps_keras.experiments.runs.environment import peak_memory
+from gps_keras.methods.table import METHODS
 from gps_keras.utils.tensors import has_gpu
 
 # Enough for a full batch of mosaics at every step, whatever the classes leave over.

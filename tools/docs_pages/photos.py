@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from gps_keras.reports import units
-from gps_keras.reports.page import Table
+from gps_keras.experiments.reports import units
+from gps_keras.experiments.reports.page import Table
 
 Results = dict[str, dict[tuple[str, str], dict[str, Any]]]
 """By the data set's title, and then by method and precision."""

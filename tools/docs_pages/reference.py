@@ -11,7 +11,8 @@ from typing import Any
 
 import gps_keras
 import gps_keras.data
-from gps_keras.commands import COMMANDS
+from gps_keras.cli import COMMANDS
+from gps_keras.core.buffer import ReplayBuffer
 
 _INTRODUCTION = """# Reference
 
@@ -22,8 +23,9 @@ turned off by `--no` before its name."""
 # The package calls these itself, and a release may change them.
 _INTERNAL = {
     *("shrinkage_rule", "keep_only_the_encoder", "save_encoder", "features_as_litert"),
-    *("is_editable", "least_counts", "relabel", "discard"),
+    *("least_counts", "relabel", "discard", "of_settings", "scoring", "warm_up"),
 }
+_NEVER_CALLED = (gps_keras.InputError, gps_keras.Lesson, gps_keras.Prediction)
 
 
 def reference_page() -> str:
@@ -54,11 +56,13 @@ def _commands() -> Iterator[str]:
 
 def _entry(name: str, value: Any) -> Iterator[str]:
     yield f"### {name}"
-    if not (inspect.isclass(value) and issubclass(value, Exception)):
+    if value not in _NEVER_CALLED:
         call = _call(name.rpartition(".")[2], value.__init__ if inspect.isclass(value) else value)
         yield textwrap.fill(call, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
     yield from _docstring(value.__doc__)
-    members = vars(value) if inspect.isclass(value) else {}
+    members = dict(vars(value)) if inspect.isclass(value) else {}
+    if value is gps_keras.ReservoirBuffer:
+        members = dict(vars(ReplayBuffer)) | members
     lines = []
     for member, kind in members.items():
         if member.startswith("_") or member in _INTERNAL:

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from docs_pages import photos
-from gps_keras.reports import groups, paper, tables
-from gps_keras.reports.page import Table
-from gps_keras.reports.plots import charts
-from gps_keras.reports.plots.canvas import Canvas, drawing, legend_below, look
-from gps_keras.reports.reporting import find_runs
-from gps_keras.reports.writers import markdown_table
+from gps_keras.experiments.reports import groups, paper, tables
+from gps_keras.experiments.reports.page import Table
+from gps_keras.experiments.reports.plots import charts
+from gps_keras.experiments.reports.plots.canvas import Canvas, drawing, legend_below, look
+from gps_keras.experiments.reports.reporting import find_runs
+from gps_keras.experiments.reports.writers import markdown_table
 
 _BLOCK = re.compile(r"(<!-- (\w+) ?(\w*) -->\n).*?(<!-- end -->)", re.DOTALL)
 _LEFT_TO_THE_REPORT = ("95% CI", "Paper's GPS", "Extra state")

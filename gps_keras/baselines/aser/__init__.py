@@ -3,8 +3,8 @@
 from gps_keras.baselines.aser.buffer import ASERBuffer
 from gps_keras.baselines.aser.learner import ASER
 from gps_keras.baselines.common import HeadLearner, from_recipe
-from gps_keras.learners.registry import Method, Recipe, register_method
-from gps_keras.learners.scr import SCR
+from gps_keras.core.recipe import Recipe
+from gps_keras.gps.scr import SCR
 
 
 def build(recipe: Recipe) -> HeadLearner:
@@ -17,7 +17,3 @@ def build_scr(recipe: Recipe) -> SCR:
 
 def _memory(recipe: Recipe) -> ASERBuffer:
     return ASERBuffer(recipe.buffer, recipe.image_shape, recipe.factor, max_classes=recipe.classes)
-
-
-register_method("aser", Method(build, replay_batch_size=10, shrinks=False))
-register_method("scr+aser", Method(build_scr, replay_batch_size=100, shrinks=False))

@@ -7,12 +7,13 @@ import keras
 import tensorflow as tf
 
 from gps_keras.baselines.aser.shapley import mean_value
-from gps_keras.memory.codecs.codec import Codec
-from gps_keras.memory.reservoir import Embed, ReservoirBuffer
-from gps_keras.memory.retrieval import best_rows, ranks_within_classes
-from gps_keras.utils.draws import Draws
+from gps_keras.baselines.retrieval import best_rows, ranks_within_classes
+from gps_keras.core.batch import Batch
+from gps_keras.core.buffer import Embed
+from gps_keras.core.codec import Codec
+from gps_keras.core.draws import Draws
+from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import InputError, require_count, require_number
-from gps_keras.utils.tensors import Batch
 
 
 @keras.saving.register_keras_serializable("gps_keras")

@@ -6,9 +6,11 @@ import tensorflow as tf
 from gps_keras.baselines.aser.buffer import ASERBuffer
 from gps_keras.baselines.aser.shapley import mean_value
 from gps_keras.baselines.common import HeadLearner
-from gps_keras.memory.retrieval import EMPTY, best_rows, draw_groups, ranks_within_classes
-from gps_keras.utils.draws import Draws
-from gps_keras.utils.tensors import Batch
+from gps_keras.baselines.retrieval import best_rows, ranks_within_classes
+from gps_keras.core.batch import Batch
+from gps_keras.core.buffer import EMPTY
+from gps_keras.core.draws import Draws
+from gps_keras.gps.buffer import draw_groups
 
 
 @keras.saving.register_keras_serializable("gps_keras")

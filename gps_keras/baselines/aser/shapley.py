@@ -2,7 +2,7 @@
 
 import tensorflow as tf
 
-from gps_keras.utils.tensors import Batch
+from gps_keras.core.batch import Batch
 
 
 def knn_shapley(points: Batch, candidates: Batch, neighbours: int) -> tf.Tensor:

@@ -6,15 +6,17 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from gps_keras.baselines.retrieval import best_rows
 from gps_keras.baselines.ssd import summariser
 from gps_keras.baselines.ssd.slots import assign_slots
-from gps_keras.memory.codecs.codec import Codec
-from gps_keras.memory.reservoir import Embed, ReservoirBuffer, scatter_last_wins
-from gps_keras.memory.retrieval import EMPTY, best_rows
-from gps_keras.networks.heads import unit_length
-from gps_keras.utils.draws import Draws
+from gps_keras.core.batch import Batch
+from gps_keras.core.buffer import EMPTY, Embed
+from gps_keras.core.codec import Codec
+from gps_keras.core.draws import Draws
+from gps_keras.encoders.heads import unit_length
+from gps_keras.gps.buffer import ReservoirBuffer, scatter_last_wins
 from gps_keras.utils.errors import require_count, require_number
-from gps_keras.utils.tensors import Batch, size_in_bytes
+from gps_keras.utils.tensors import size_in_bytes
 
 _GROUP = 10
 _QUEUE_CHUNK = 16

@@ -2,8 +2,8 @@
 
 import tensorflow as tf
 
-from gps_keras.memory.retrieval import EMPTY
-from gps_keras.utils.draws import Draws
+from gps_keras.core.buffer import EMPTY
+from gps_keras.core.draws import Draws
 
 
 def assign_slots(

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from gps_keras.networks.heads import unit_length
-from gps_keras.networks.losses import row_cross_entropy
-from gps_keras.utils.draws import Draws
+from gps_keras.core.draws import Draws
+from gps_keras.core.losses import row_cross_entropy
+from gps_keras.encoders.heads import unit_length
 from gps_keras.utils.errors import InputError
 
 BLOCKS = 3

@@ -13,7 +13,7 @@ from gps_keras.data.cache.splitting import arrange
 from gps_keras.data.source import ClassFilter, Layout, Source
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import argument, as_flags, joined, message
-from gps_keras.utils.text import counted, some
+from gps_keras.utils.text import a_few, counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,7 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
         found = {row.class_name for row in decoded.rows}
         if lost := set(source.class_names or ()) - found:
             raise InputError(
-                f"The class {some(lost)} has no readable images. Replace them or remove the class."
+                f"The class {a_few(lost)} has no readable images. Replace them or remove the class."
             )
         _check_classes(found, request)
         share = None if request.layout.test_only else source.test_share
@@ -117,7 +117,7 @@ def refuse_unreadable(unreadable: Sequence[str], request: Request) -> None:
 
 def refuse_too_few(names: Collection[str], request: Request) -> None:
     if len(names) < max(1, request.min_classes):
-        found = f"only {counted(len(names), 'class')} ({some(names)})" if names else "no images"
+        found = f"only {counted(len(names), 'class')} ({a_few(names)})" if names else "no images"
         least = counted(request.min_classes, "class")
         cause = f"{request.where} gives {found}, but at least {least} must be there."
         if request.classes:
@@ -131,7 +131,7 @@ def refuse_absent(listed: ClassFilter, names: Collection[str], where: str) -> No
             "{--class_list} names {absent}, which {where} does not have. "
             "Correct the list: one class name per line."
         )
-        raise InputError(message(template, absent=some(absent), where=where))
+        raise InputError(message(template, absent=a_few(absent), where=where))
 
 
 def _check_classes(names: Collection[str], request: Request) -> None:

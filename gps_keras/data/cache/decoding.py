@@ -14,10 +14,10 @@ from PIL import Image
 
 from gps_keras.data.io import images
 from gps_keras.data.io.archives import READ_ERRORS
-from gps_keras.data.io.messages import progress
 from gps_keras.data.io.tree import File
 from gps_keras.data.near_copies import family, sketch
 from gps_keras.data.source import Sample
+from gps_keras.utils.progress import progress
 from gps_keras.utils.system import available_cores
 from gps_keras.utils.text import reason
 
@@ -63,7 +63,7 @@ def decode_all(
 ) -> Decoded:
     """Writes the readable samples to `target` as raw RGB rows, holding only a few in memory."""
     decoded = Decoded()
-    with target.open("wb") as file, progress(title, count, " images") as advance:
+    with target.open("wb") as file, progress(title, count, "images", announced=True) as advance:
         for sample, outcome in outcomes(samples, size, bicubic):
             origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
             if isinstance(outcome, str):

@@ -10,7 +10,7 @@ from gps_keras.data.cache.decoding import Row
 from gps_keras.data.near_copies import SKETCH_BYTES, near_copy_groups
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import joined, message
-from gps_keras.utils.text import counted, some
+from gps_keras.utils.text import a_few, counted
 
 
 class Arrangement(NamedTuple):
@@ -58,7 +58,7 @@ def arrange(
     lone = untested - {rows[n].class_name for n in held_out}
     if lone and not growing:
         raise InputError(
-            f"Only one image in the class {some(lone)}, copies aside, but a class needs one to "
+            f"Only one image in the class {a_few(lone)}, copies aside, but a class needs one to "
             "learn from and one to test on. Add images or remove the class."
         )
     train = [n for n in order if not rows[n].is_test and n not in held_out]
@@ -66,12 +66,12 @@ def arrange(
 
     notes = list(_copies(rows))
     if held_out:
-        scope = f"No test images of {some(untested)}"
+        scope = f"No test images of {a_few(untested)}"
         cause = "No test split" if len(untested) == len(names) else scope
         held = f"held out {test_share:.0%} of each class ({counted(len(held_out), 'image')})"
         notes.append(joined([f"{cause}: {held},", message("the same ones for every {--seed}.")]))
     if lone:
-        notes.append(f"Too few different images to test on, so all are learnt: {some(lone)}.")
+        notes.append(f"Too few different images to test on, so all are learnt: {a_few(lone)}.")
     notes += _near_copies(rows, groups, train, test, bool(held_out) and by_group)
     train_groups = [groups[n] for n in train]
     if not by_group or len(set(train_groups)) == len({digests[n] for n in train}):
@@ -142,13 +142,13 @@ def _near_copies(
 
 
 def _named(rows: Sequence[Row]) -> str:
-    return some(row.origin or f"an image of {row.class_name}" for row in rows)
+    return a_few(row.origin or f"an image of {row.class_name}" for row in rows)
 
 
 def refuse_test_only(names: Collection[str]) -> None:
     if names:
         raise InputError(
-            f"The class {some(names)} is only in the test split. Add training images under "
+            f"The class {a_few(names)} is only in the test split. Add training images under "
             "exactly that name, or remove it from the test split."
         )
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from gps_keras.data.cache import building
 from gps_keras.data.cache.building import Index, Request
-from gps_keras.data.io.messages import locked
 from gps_keras.data.source import ImageSet, Source, Split
 from gps_keras.utils import atomic
+from gps_keras.utils.atomic import locked
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import as_flags, joined, message
-from gps_keras.utils.text import counted, reason, some
+from gps_keras.utils.text import a_few, counted, reason
 
 # Raise this whenever the same input would give other files: layout, decoding, order or split.
 FORMAT_VERSION = 3
@@ -109,7 +109,7 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
     notes = list(index.notes)
     if index.unreadable:
         skipped = counted(len(index.unreadable), "unreadable image")
-        notes.append(f"Skipped {skipped}: {some(index.unreadable, most=1)}.")
+        notes.append(f"Skipped {skipped}: {a_few(index.unreadable, most=1)}.")
     if index.resized_by_guess and request.image_size is None:
         template = "Images are resized to {size} x {size}; {--image_size} chooses another size."
         notes.append(as_flags(message(template, size=size)))

@@ -13,7 +13,7 @@ from typing import IO
 from gps_keras.data.io.images import has_image_suffix
 from gps_keras.data.io.tree import File, Folder, is_junk
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import detect_encoding, reason, some
+from gps_keras.utils.text import a_few, detect_encoding, reason
 
 SUFFIX = r"\.(zip|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz))"
 READ_ERRORS = (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
@@ -114,9 +114,9 @@ def _zip_members(path: Path, archive: zipfile.ZipFile) -> Iterator[tuple[str, Fi
         name = name if "/" in name and not name.isascii() else name.replace("\\", "/")
         yield name, None if name.endswith("/") else _ZipMember(f"{path}/{name}", archive, info)
     names = "/".join(sorted(legacy)).encode("cp437")
-    if names and detect_encoding(names, _ZIP_CODE_PAGES) != "cp437":
+    if names and detect_encoding(names, *_ZIP_CODE_PAGES) != "cp437":
         raise InputError(
-            f"{path} does not say the code page of its folder names, such as {some(legacy, 1)}. "
+            f"{path} does not say the code page of its folder names, such as {a_few(legacy, 1)}. "
             "Unpack it where it was made and give the folder, or pack it again with UTF-8 names."
         )
 

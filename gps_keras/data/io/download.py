@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gps_keras.data.io.messages import locked, progress, say
+from gps_keras.utils.atomic import locked
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import joined, message
+from gps_keras.utils.progress import progress, say
 from gps_keras.utils.text import reason
 
 # It is slow to import, and most data sets are not downloaded.
@@ -141,7 +142,9 @@ def _receive(download: Download, partial: Path) -> None:
         total = have + int(length) if length.isdecimal() else None
         with (
             partial.open("ab" if have else "wb") as file,
-            progress(f"Downloading {download.url}", total, "B", done=have) as advance,
+            progress(
+                f"Downloading {download.url}", total, "B", done=have, announced=True
+            ) as advance,
         ):
             for chunk in reply.iter_content(1 << 16):
                 advance(file.write(chunk))

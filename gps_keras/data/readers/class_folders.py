@@ -10,7 +10,7 @@ from gps_keras.data.readers.splits import is_container, is_no_label, is_plain, r
 from gps_keras.data.source import ClassFilter, Layout, NoClassesError, Sample, Source
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import argument, message
-from gps_keras.utils.text import counted, some
+from gps_keras.utils.text import a_few, counted
 
 # A large split is sometimes cut into parts: train.X1, train.X2 and so on.
 TRAIN = r"train(ing)?(\.x\d*)?"
@@ -95,7 +95,7 @@ def from_splits(
                 nested.add(folder.name)
     if empty and (layout.several_classes or not samples):
         raise InputError(
-            f"The class folder {some(empty)} is empty: it holds no images. "
+            f"The class folder {a_few(empty)} is empty: it holds no images. "
             "Add some, or remove the folder."
         )
     trained = {sample.class_name for sample in samples if not sample.is_test}
@@ -137,20 +137,20 @@ def _cautions(
     splits: list[Folder], empty: list[str], nested: set[str], passed_over: list[File]
 ) -> Iterator[str]:
     if empty:
-        yield f"Passed over class folders that hold no images: {some(empty)}."
+        yield f"Passed over class folders that hold no images: {a_few(empty)}."
     if nested:
         template = (
             "Images in sub-folders count for the class above them: {names}. {innermost} makes the "
             "sub-folders the classes, and {--group_folders} keeps each on one side of the split."
         )
-        yield message(template, names=some(nested), innermost=INNERMOST)
+        yield message(template, names=a_few(nested), innermost=INNERMOST)
     hidden = {name for split in splits for name in _above_classes(split).hidden_folders}
     if hidden := {name for name in hidden if not re.match(_TOOLS_FOLDERS, name)}:
-        yield f"Passed over hidden folders: {some(hidden)}. Rename any that is a class."
+        yield f"Passed over hidden folders: {a_few(hidden)}. Rename any that is a class."
     if passed_over:
         yield (
             f"Passed over {counted(len(passed_over), 'file')} (not images, or in no class "
-            f"folder that is used): {some((file.name for file in passed_over), most=2)}."
+            f"folder that is used): {a_few((file.name for file in passed_over), most=2)}."
         )
 
 

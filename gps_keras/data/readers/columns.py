@@ -12,7 +12,7 @@ from gps_keras.data.readers.image_index import path_in
 from gps_keras.data.readers.splits import is_plain, role
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import argument, message
-from gps_keras.utils.text import folded, some
+from gps_keras.utils.text import a_few, folded
 
 _NOT_LABELS = ".*(pred|score|conf|prob|count|source|date|time).*"
 # Best first: a name is preferred to a number. The last is for such as corrected_label.
@@ -177,7 +177,7 @@ def find_labels(file: File, columns: Sequence[Column]) -> tuple[list[str], str]:
         "The column {names} of {file.path} is empty. Fill in each image's class, or name another "
         "column with {--label_column}."
     )
-    raise InputError(message(template, names=some(x.heading for x in headed), file=file))
+    raise InputError(message(template, names=a_few(x.heading for x in headed), file=file))
 
 
 def _one_hot(file: File, marks: list[Column], used: list[Column], is_headed: bool) -> list[str]:
@@ -191,8 +191,8 @@ def _one_hot(file: File, marks: list[Column], used: list[Column], is_headed: boo
         # Roboflow's file is always one-hot, and one stray cell must not drop a class.
         if stray:
             raise InputError(
-                f"The column {some(x.heading for x in stray)} of {file.path} holds "
-                f"{some({cell for x in stray for cell in x.cells} - _YES - _NO)}. Write 0 or 1."
+                f"The column {a_few(x.heading for x in stray)} of {file.path} holds "
+                f"{a_few({cell for x in stray for cell in x.cells} - _YES - _NO)}. Write 0 or 1."
             )
     return list(map(json.dumps, hot))
 
@@ -230,6 +230,6 @@ def _is_file_name(cell: str) -> bool:
 
 
 def _unclear(file: File, columns: Sequence[Column], what: str, option: str) -> InputError:
-    names = some(column.name for column in columns)
+    names = a_few(column.name for column in columns)
     cause = f"Cannot tell which column of {file.path} holds the {what}: {names}."
     return InputError(message("{cause} Name it with {it}.", cause=cause, it=argument(option)))

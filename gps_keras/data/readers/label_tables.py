@@ -16,7 +16,7 @@ from gps_keras.data.readers.splits import is_no_label, is_plain
 from gps_keras.data.source import ClassFilter, Layout, Sample
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import message
-from gps_keras.utils.text import counted, some
+from gps_keras.utils.text import a_few, counted
 
 _TOTALS = re.compile(r"(?i)\W*((grand|sub)\W?)?(totals?|sum|summe|gesamt|count|average|合计)\b.*")
 
@@ -64,7 +64,7 @@ def read_table(
     samples, blank = _samples(file, cells, index, wanted, alone=() if given else set(labels))
     if blank:
         passed = f"{counted(len(blank), 'row')} of {file.name}"
-        notes.append(f"Passed over {passed} with no label: {some(set(blank))}.")
+        notes.append(f"Passed over {passed} with no label: {a_few(set(blank))}.")
     return Table(file, samples, not guess or is_label_heading(guess), notes)
 
 
@@ -125,7 +125,7 @@ def _cautions(
         yield message(template, guess=guess, name=name)
     if sheet.encoding == "cp1252":
         # Another code page can pass for this one, and only the user can see that.
-        accented = some({label for label in labels if not label.isascii()})
+        accented = a_few({label for label in labels if not label.isascii()})
         shown = f" They include {accented}." if accented else ""
         yield f"{name} is not UTF-8, and was read as Windows-1252. Check the classes.{shown}"
     for score in scores:
@@ -150,14 +150,14 @@ def _samples(
                 "{where} gives {name} several classes: {classes}. Keep one per image. If that text "
                 "is one class, name its column with {--label_column}."
             )
-            raise InputError(message(template, where=where, name=name, classes=some(classes)))
+            raise InputError(message(template, where=where, name=name, classes=a_few(classes)))
         if not classes or is_no_label(label := classes.pop(), wanted):
             blank.append(cell)
             continue
         if "\ufffd" in label:
             raise InputError(f"{where}: the class {label!r} has lost a letter. Type it again.")
         if len(images := index.find(name, file, split or "train")) > 1:
-            paths = some(image.path for image in images)
+            paths = a_few(image.path for image in images)
             raise InputError(f"{where}: {name} could be {paths}. Write its folder too.")
         image = images[0] if images else MissingFile(f"{name} ({where})")
         row = Sample(image, label), split or index.split_of(image) or "train"

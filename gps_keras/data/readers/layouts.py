@@ -20,7 +20,7 @@ from gps_keras.data.readers.splits import is_batch, is_container, role
 from gps_keras.data.source import ClassFilter, Layout, NoClassesError, Sample, Source
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import joined, message
-from gps_keras.utils.text import counted, folded, some
+from gps_keras.utils.text import a_few, counted, folded
 
 _OUR_OUTPUT = {"run.json", "model.json", "report.html", "saved_model.pb"}
 _DOUBTFUL = (
@@ -50,10 +50,10 @@ def read(
         doubtful.update(names)
     if doubtful and not wanted:
         template = "Check that this is a class: {names}. {--class_list} picks classes."
-        notes.append(message(template, names=some(doubtful)))
+        notes.append(message(template, names=a_few(doubtful)))
     spellings = collections.Counter(folded(name).rstrip(".") for name in names)
     if alike := [name for name in names if spellings[folded(name).rstrip(".")] > 1]:
-        notes.append(f"These separate classes are spelt almost alike: {some(alike, 8)}.")
+        notes.append(f"These separate classes are spelt almost alike: {a_few(alike, 8)}.")
     if layout.group_folders and not any(sample.group for sample in source.samples()):
         notes.append(message("{--group_folders} has no effect: no class has sub-folders."))
     samples = grouped_by_name(source.samples())
@@ -117,7 +117,7 @@ def _refuse_unlabelled(root: Folder, names: Collection[str], layout: Layout) -> 
     """Folders such as images/ and masks/ are no classes, unless the user says so."""
     lower = {name.lower() for name in names}
     if lower & _NO_CLASS and lower <= _NO_CLASS | _ANNOTATIONS and not layout.class_folders:
-        remedy = message("If {names} is a class, give {top}.", names=some(names), top=TOP)
+        remedy = message("If {names} is a class, give {top}.", names=a_few(names), top=TOP)
         raise NoClassesError(joined([f"{root.path} has no labels.", LAYOUT, remedy]))
 
 
@@ -134,7 +134,7 @@ def _drop_our_output(folder: Folder) -> Iterator[str]:
                 del folder.entries[name]
             elif marks - {"report.html"}:
                 del folder.entries[name]
-                yield f"Passed over {inner.path}, which holds a model or a run: {some(marks)}."
+                yield f"Passed over {inner.path}, which holds a model or a run: {a_few(marks)}."
 
 
 def _label_files(folder: Folder, is_class: bool = False) -> Iterator[File]:
@@ -206,12 +206,12 @@ def _from_tables(
         notes.append("The validation images are not used.")
     if unlisted := [f.name for f in root.walk() if f.path not in rows and is_image(f)]:
         notes.append(
-            f"Passed over {counted(len(unlisted), 'image')} with no label: {some(unlisted, 2)}."
+            f"Passed over {counted(len(unlisted), 'image')} with no label: {a_few(unlisted, 2)}."
         )
     if not rows:
         raise InputError(f"No row of {tables[0].file.path} has a label. Fill in the classes.")
     files = list(dict.fromkeys(table.file for table in tables))
-    return Source.of_files(samples, files, notes, f"labels from {some(f.name for f in files)}")
+    return Source.of_files(samples, files, notes, f"labels from {a_few(f.name for f in files)}")
 
 
 def _checked_against(source: Source, tables: Sequence[Table]) -> Source:

@@ -12,7 +12,7 @@ from gps_keras.data.readers.splits import is_batch, is_container, is_no_label, i
 from gps_keras.data.source import ClassFilter, Layout, NoClassesError, Sample, Source
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import message
-from gps_keras.utils.text import some
+from gps_keras.utils.text import a_few
 
 _TEACHABLE_MACHINE = "-!-"
 
@@ -33,13 +33,13 @@ def read(root: Folder, wanted: ClassFilter, layout: Layout) -> Source:
     if not (train := _training_split(root, layout)):
         _refuse_unnamed_splits(root, layout)
         if flat := [x.name for x in root.folders if is_plain(x.name) and not is_no_label(x.name)]:
-            notes.append(f"{some(flat)} is read as a class. If it is a split, move it elsewhere.")
+            notes.append(f"{a_few(flat)} is read as a class. If it is a split, move it elsewhere.")
         return class_folders.from_splits([root], [], wanted, notes, layout)
     test = _named(root, "test") or _named(root, "validation")
     notes += map(UnusedFolderNote, _unused([x for x in root.folders if x not in train + test]))
     source = class_folders.from_splits(train, test, wanted, notes, layout)
-    tested = f", testing on {some(x.name for x in test)}" if test else ""
-    return dataclasses.replace(source, splits=f"training on {some(x.name for x in train)}{tested}")
+    tested = f", testing on {a_few(x.name for x in test)}" if test else ""
+    return dataclasses.replace(source, splits=f"training on {a_few(x.name for x in train)}{tested}")
 
 
 def _may_be_class(folder: Folder, root: Folder, layout: Layout) -> bool:
@@ -83,7 +83,7 @@ def _unused(folders: list[Folder]) -> Iterator[str]:
         if role(folder.name) == "test" and not _has_classes(folder):
             yield f"{folder.name}/ has no class folders, so no labels."
     if folders:
-        yield f"Folders not used: {some(folder.name for folder in folders)}."
+        yield f"Folders not used: {a_few(folder.name for folder in folders)}."
 
 
 def _above_the_splits(root: Folder) -> tuple[Folder, list[str]]:
@@ -95,7 +95,7 @@ def _above_the_splits(root: Folder) -> tuple[Folder, list[str]]:
         return root, []
     if len(found) > 1:
         raise InputError(
-            f"{root.path} holds several data sets: {some(x.path for x in found)}. "
+            f"{root.path} holds several data sets: {a_few(x.path for x in found)}. "
             "Give the path of one."
         )
     return found[0], [f"Only {found[0].path} is read, since it holds the splits."]
@@ -111,7 +111,7 @@ def _named(root: Folder, split: str) -> list[Folder]:
     found = [each for each in found if is_plain(each.name)] or found
     if len({re.sub(r"\d+", "", each.name) for each in found}) > 1:
         raise InputError(
-            f"{root.path} has several {split} splits: {some(x.name for x in found)}. Keep one."
+            f"{root.path} has several {split} splits: {a_few(x.name for x in found)}. Keep one."
         )
     return found
 
@@ -131,5 +131,5 @@ def _refuse_unnamed_splits(root: Folder, layout: Layout) -> None:
             "Cannot tell whether {names} in {path} are classes or hold them. Name splits train/ "
             "and test/, or give {top} or innermost."
         )
-        names = some(each.name for each in folders)
+        names = a_few(each.name for each in folders)
         raise InputError(message(template, names=names, path=root.path, top=TOP))

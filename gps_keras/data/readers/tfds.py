@@ -14,12 +14,13 @@ from typing import Any
 
 from gps_keras.data import locations
 from gps_keras.data.io.download import why_unreachable
-from gps_keras.data.io.messages import locked, say
 from gps_keras.data.io.tree import DiskFolder, normalised
 from gps_keras.data.readers import imagenet100
 from gps_keras.data.readers.splits import role
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
+from gps_keras.utils.atomic import locked
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.progress import say
 from gps_keras.utils.text import reason
 
 _SUBFOLDER = "tensorflow_datasets"

@@ -7,7 +7,7 @@ from gps_keras.data.io.tree import File, Folder, MissingFile
 from gps_keras.data.readers import class_folders
 from gps_keras.data.source import Benchmark, ClassFilter, Sample, Source
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import counted, some
+from gps_keras.utils.text import a_few, counted
 
 BENCHMARK = Benchmark(
     "tiny_imagenet", 64, tasks=20, classes=200, min_train_images=100_000, test_images=10_000
@@ -37,7 +37,7 @@ def read(root: Folder, wanted: ClassFilter) -> Source:
     in_train = {folder.name for folder in class_folders.classes_in(splits)}
     if absent := listed - in_train:
         raise InputError(
-            f"{wnids.path} names {some(absent)}, but train/ has no such folder. "
+            f"{wnids.path} names {a_few(absent)}, but train/ has no such folder. "
             "Fetch the data set again, or correct the list."
         )
     classes = listed if wanted is None else listed & wanted
@@ -58,7 +58,7 @@ def read(root: Folder, wanted: ClassFilter) -> Source:
     ]
     notes = []
     if unlisted := (in_train | set(labels.values())) - listed:
-        notes.append(f"Not in wnids.txt, so left out: {some(unlisted)}.")
+        notes.append(f"Not in wnids.txt, so left out: {a_few(unlisted)}.")
     if unlabelled := images.keys() - labels.keys():
         notes.append(f"Left out {counted(len(unlabelled), 'image')} of val/ with no annotation.")
     return Source.of_files([*train.samples(), *test], [wnids, annotations], notes)

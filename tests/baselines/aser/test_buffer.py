@@ -5,9 +5,9 @@ import tensorflow as tf
 from gps_keras import InputError
 from gps_keras.baselines import ASERBuffer
 from gps_keras.baselines.aser.shapley import knn_shapley
-from gps_keras.memory.retrieval import ranks_within_classes
-from gps_keras.utils.draws import Draws
-from gps_keras.utils.tensors import Batch
+from gps_keras.baselines.retrieval import ranks_within_classes
+from gps_keras.core.batch import Batch
+from gps_keras.core.draws import Draws
 from tests.baselines.aser.games import brute_force_shapley
 from tests.helpers import noise
 

@@ -5,8 +5,8 @@ import pytest
 import tensorflow as tf
 
 from gps_keras import baselines
-from gps_keras.utils.draws import Draws
-from gps_keras.utils.tensors import Batch
+from gps_keras.core.batch import Batch
+from gps_keras.core.draws import Draws
 from tests.baselines import linear
 from tests.baselines.aser.games import brute_force_shapley
 from tests.baselines.linear import (

@@ -6,7 +6,7 @@ from scipy.special import log_softmax
 from gps_keras.baselines import SSDBuffer
 from gps_keras.baselines.ssd import summariser
 from gps_keras.baselines.ssd.slots import assign_slots
-from gps_keras.utils.draws import Draws
+from gps_keras.core.draws import Draws
 from tests.baselines.linear import slope
 from tests.helpers import noise
 

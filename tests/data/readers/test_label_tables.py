@@ -79,11 +79,18 @@ def test_rows_that_cannot_be_right(table, tail, cause):
     assert cause in refusal(table("file,label\n", '{stem}.png,"{name}"', tail=tail))
 
 
-def test_another_code_page_is_refused_or_pointed_out(table):
-    folder = table("file,label\n", "{stem}.png,傷{dog}", "shift_jis")
-    assert "Save it as CSV UTF-8" in refusal(folder)
-    said = notes(load(table("file,label\n", "{stem}.png,кот{dog}", "cp1251")))
-    assert "read as Windows-1252. Check the classes. They include 'êîò0', 'êîò1'." in said
+@pytest.mark.parametrize(
+    ("name", "page"), [("кот", "cp1251"), ("σπίτι", "cp1253"), ("傷", "shift_jis")]
+)
+def test_another_code_page_is_not_guessed(table, name, page):
+    assert "Save it as CSV UTF-8" in refusal(
+        table("file,label\n", f"{{stem}}.png,{name}{{dog}}", page)
+    )
+
+
+def test_a_code_page_that_passes_for_western_is_pointed_out(table):
+    said = notes(load(table("file,label\n", "{stem}.png,kůň{dog}", "cp1250")))
+    assert "read as Windows-1252. Check the classes. They include 'kùò0', 'kùò1'." in said
 
 
 def test_tables_that_are_not_labels_do_no_harm(table, tmp_path):

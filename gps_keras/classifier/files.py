@@ -1,0 +1,79 @@
+"""The content of one file of a model folder, which outlives the folder."""
+
+import io
+import mmap
+import os
+import secrets
+import tempfile
+import weakref
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+from gps_keras.storage.keras_files import load_keras
+from gps_keras.utils.errors import InputError
+
+if TYPE_CHECKING:
+    from gps_keras.core.stream_model import StreamModel
+
+NAME = r"(encoder|learner|state)-[0-9a-f]{16}\.(keras|tflite|npz)"
+
+
+class Stored:
+    """Holds its file open, so that another process may replace the folder's model meanwhile.
+
+    Attributes:
+        entry: What model.json lists: its name, which no other content has, its size and checksum.
+    """
+
+    def __init__(self, entry: Mapping[str, Any], source: bytes | Path) -> None:
+        """`source` is the content, or the folder that has the file."""
+        self.entry, self.name = dict(entry), str(entry["name"])
+        self._content: bytes | IO[bytes]
+        if isinstance(source, bytes):
+            self._content, self._path, size = source, Path(self.name), len(source)
+        else:
+            self._path = source / self.name
+            self._content = file = self._path.open("rb")
+            weakref.finalize(self, file.close)
+            size = file.seek(0, io.SEEK_END)
+        if size != entry["bytes"]:
+            raise self._damaged()
+
+    @classmethod
+    def of(cls, role: str, content: bytes) -> "Stored":
+        """`role` is a file name such as "state.npz"."""
+        name = role.replace(".", f"-{secrets.token_hex(8)}.")
+        return cls({"name": name, "bytes": len(content), "crc32": zlib.crc32(content)}, content)
+
+    @classmethod
+    def written_by(cls, role: str, write: Callable[[Path], None]) -> "Stored":
+        with tempfile.TemporaryDirectory() as scratch:
+            write(Path(scratch, role))
+            return cls.of(role, Path(scratch, role).read_bytes())
+
+    def read(self) -> bytes:
+        content = self._content if isinstance(self._content, bytes) else _whole(self._content)
+        if zlib.crc32(content) != self.entry["crc32"]:
+            raise self._damaged()
+        return content
+
+    def load_learner(self) -> "StreamModel":
+        with tempfile.TemporaryDirectory() as scratch:
+            (file := Path(scratch, self.name)).write_bytes(self.read())
+            return load_keras(file, self.name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stored, (self.entry, self.read())
+
+    def _damaged(self) -> InputError:
+        return InputError(f"{self._path} is damaged or half copied. Copy the whole folder again.")
+
+
+def _whole(file: IO[bytes]) -> bytes:
+    """Through a map, since threads and forked processes share the file's position."""
+    if not os.fstat(file.fileno()).st_size:
+        return b""
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as mapped:
+        return mapped[:]

@@ -1,0 +1,224 @@
+"""What every model does with classes and images, whichever method learns them."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+import numbers
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from gps_keras.classifier.files import Stored
+from gps_keras.core.confidence import LinearClassifier
+from gps_keras.data.source import MAX_CLASSES
+from gps_keras.storage.record import UNKNOWN, Photo, Record
+from gps_keras.utils.arrays import batched
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.text import a_few, refuse_lookalikes
+
+if TYPE_CHECKING:
+    from gps_keras.core.stream_model import StreamModel
+
+
+CHUNK = 1024
+
+
+def checked_name(name: object) -> str:
+    """A class name as it is stored. A whole number stands for its digits."""
+    if isinstance(name, numbers.Integral) and not isinstance(name, bool):
+        return str(name)
+    if not isinstance(name, str) or not name.strip() or "\0" in name:
+        raise InputError(f"A class name must be text that is not blank, but is {name!r}.")
+    if name != name.encode(errors="replace").decode():
+        raise InputError(f"The class name {name!r} is not valid Unicode. Rename it.")
+    return unicodedata.normalize("NFC", str(name))
+
+
+class Gathered(NamedTuple):
+    """New images that a model can take in. The labels of `record` are places in `names`."""
+
+    names: list[str]
+    record: Record
+    content: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model(abc.ABC):
+    """One state of a model. A change returns a new one, so a change that fails leaves no trace.
+
+    Attributes:
+        settings: The flags that it was made with, and whether small images are enlarged `bicubic`.
+        names, counts: Each label's class, and the number of images learnt of it.
+    """
+
+    settings: Mapping[str, Any]
+    names: tuple[str, ...]
+    counts: np.ndarray
+    record: Record
+
+    @abc.abstractmethod
+    def features(self, images: np.ndarray) -> np.ndarray:
+        """What the classifier scores, for uint8 images of the model's size."""
+
+    @abc.abstractmethod
+    def inputs(self, images: np.ndarray) -> np.ndarray:
+        """What the model learns from, for such images."""
+
+    @abc.abstractmethod
+    def to_learner(self) -> StreamModel:
+        """A Keras learner of its own, which gives the same answers."""
+
+    @abc.abstractmethod
+    def contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray], dict[str, Stored]]:
+        """What its folder holds besides the attributes above: facts, arrays and files."""
+
+    @abc.abstractmethod
+    def _solve(self) -> LinearClassifier: ...
+
+    @abc.abstractmethod
+    def _collect(self, chunks: Iterable[tuple[Record, np.ndarray]]) -> Any:
+        """Makes the `content` of `Gathered` from images' rows and `inputs`."""
+
+    @abc.abstractmethod
+    def _add(self, new: Gathered, names: Sequence[str], mapping: np.ndarray) -> Self:
+        """Takes the content in. Its label c is `mapping[c]`, a place in `names`."""
+
+    @abc.abstractmethod
+    def _remove(self, rows: Record, inputs: np.ndarray) -> Self:
+        """Takes learnt images out, as far as the method can."""
+
+    @abc.abstractmethod
+    def _relabel(self, mapping: np.ndarray) -> Self:
+        """Label c becomes `mapping[c]`, or goes where that is -1."""
+
+    @property
+    def classes(self) -> dict[str, int]:
+        return dict(zip(self.names, self.counts.tolist(), strict=True))
+
+    @property
+    def side(self) -> int:
+        """That of the square RGB images which it takes."""
+        if not self.settings["image_size"]:
+            raise InputError("Files are read as square RGB images, and this model takes others.")
+        return self.settings["image_size"]
+
+    @property
+    def can_relabel(self) -> bool:
+        """Whether classes can be removed and joined."""
+        return True
+
+    def includes(self, other: Model) -> bool:
+        """Whether it has learnt all that `other` has, under the same names."""
+        rows, labels = self.record.find(other.record.hashes), other.record.labels
+        if other.counts.sum() != len(rows) or -1 in rows or UNKNOWN in labels:
+            return False
+        return np.array_equal(
+            np.array(self.names)[self.record.labels[rows]], np.array(other.names)[labels]
+        )
+
+    @functools.cached_property
+    def classifier(self) -> LinearClassifier:
+        if not self.names:
+            raise InputError("This model has learnt nothing yet. Teach it some images first.")
+        return self._solve()
+
+    def with_classifier(self, classifier: LinearClassifier) -> Self:
+        """Spares solving for a classifier that is known already."""
+        vars(self)["classifier"] = classifier
+        return self
+
+    def gather(self, photos: Iterable[Photo]) -> Gathered:
+        """Takes photos that the model has not learnt, with their `inputs`, in bounded memory."""
+        labels: dict[str, int] = {}
+        records = []
+
+        def chunks() -> Iterator[tuple[Record, np.ndarray]]:
+            for chunk in batched(photos, CHUNK):
+                own = [labels.setdefault(x.sample.class_name, len(labels)) for x in chunk]
+                records.append(Record.of_photos(chunk, own))
+                yield records[-1], np.stack([photo.inputs for photo in chunk])
+
+        content = self._collect(chunks())
+        return Gathered(list(labels), Record.of_hashes().joined(*records), content)
+
+    def plus(self, new: Gathered) -> Self:
+        if not new.names:
+            return self
+        counts = np.bincount(new.record.labels, minlength=len(new.names))
+        return self._plus(new, counts)
+
+    def without(self, photos: Sequence[Photo]) -> Self:
+        """Takes out the photos whose classes it knows. An emptied class stays until `pruned`."""
+        model = functools.reduce(type(self).match_run_vector, photos, self)
+        rows = model.record[model.record.find([photo.hash for photo in photos])]
+        known = rows.labels != UNKNOWN
+        return model._without(rows[known], np.stack([x.inputs for x in photos])[known])
+
+    def match_run_vector(self, photo: Photo) -> Self:
+        """Finds out what it can of a photo that a run learnt. `photo` may have no `inputs`."""
+        return self
+
+    def hashes_to_match(self) -> np.ndarray:
+        """The hashes of learnt images that `match_run_vector` could use the `inputs` of."""
+        return self.record.hashes[:0]
+
+    def pruned(self, before: Model) -> Self:
+        """Without the classes that have lost all the images that they had `before`."""
+        had = before.classes if 0 in self.counts and self.can_relabel else {}
+        return self.renamed({x: None for x, n in self.classes.items() if had.get(x) and not n})
+
+    def renamed(self, changes: Mapping[str, str | None]) -> Self:
+        """Gives classes new names. Those that come to share one are joined, and None removes."""
+        if missing := set(changes).difference(self.names):
+            has = f"It has {a_few(self.names)}." if self.names else "It has learnt nothing yet."
+            raise InputError(f"The model has no class {a_few(missing)}. {has}")
+        if not changes:
+            return self
+        staying = [name for name in self.names if name not in changes]
+        refuse_lookalikes(staying, filter(None, changes.values()))
+        labels: dict[str, int] = {}
+        wanted = (changes.get(name, name) for name in self.names)
+        mapping = np.array([labels.setdefault(x, len(labels)) if x else -1 for x in wanted])
+        if len(labels) == len(self.names):
+            return dataclasses.replace(self, names=tuple(labels))
+        counts = np.bincount(mapping + 1, self.counts, len(labels) + 1)[1:].astype(np.int64)
+        return dataclasses.replace(
+            self._relabel(mapping),
+            names=tuple(labels),
+            counts=counts,
+            record=self.record.relabelled(mapping),
+        )
+
+    def merged(self, other: Model) -> Self:
+        raise InputError(
+            f"{self.settings['method']} trains its network, so two such models cannot be merged. "
+            "slda and slda_plus can. Teach this model the other's images instead."
+        )
+
+    def _plus(self, new: Gathered, counts: np.ndarray) -> Self:
+        refuse_lookalikes(self.names, new.names)
+        names = (*self.names, *sorted(set(new.names).difference(self.names)))
+        if len(names) > MAX_CLASSES:
+            raise InputError(
+                f"That makes {len(names):,} classes, and the limit is {MAX_CLASSES:,}."
+            )
+        labels = {name: label for label, name in enumerate(names)}
+        mapping = np.array([labels[name] for name in new.names], np.int64)
+        total = np.pad(self.counts, (0, len(names) - len(self.names)))
+        total[mapping] += counts
+        record = self.record.without(new.record.hashes).joined(new.record.relabelled(mapping))
+        changed = self._add(new, names, mapping)
+        return dataclasses.replace(changed, names=names, counts=total, record=record)
+
+    def _without(self, rows: Record, inputs: np.ndarray) -> Self:
+        if not len(rows):
+            return self
+        return dataclasses.replace(
+            self._remove(rows, inputs),
+            counts=self.counts - np.bincount(rows.labels, minlength=len(self.names)),
+            record=self.record.without(rows.hashes),
+        )

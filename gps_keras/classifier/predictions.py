@@ -1,0 +1,114 @@
+"""Asking a model about images."""
+
+import dataclasses
+import heapq
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gps_keras.classifier.model import Model
+from gps_keras.classifier.photos import Decoder, unreadable
+from gps_keras.data.io.tree import File
+from gps_keras.data.source import Sample
+from gps_keras.encoders.names import is_pretrained
+from gps_keras.exporters.formats import module_of
+from gps_keras.storage import run_folder
+from gps_keras.storage.record import Photo
+from gps_keras.utils.arrays import NEVER, batched
+from gps_keras.utils.forking import require_own_tensorflow
+from gps_keras.utils.notes import note
+
+
+@dataclasses.dataclass(frozen=True)
+class Prediction:
+    """A model's answer for one image.
+
+    Attributes:
+        label: The likeliest class.
+        probability: The estimated chance that this class is right.
+        known: False if the image is unlike every class that the model has learnt.
+        probabilities: Each class's probability, by name.
+        path: The image's file, or None if it was not given by a path.
+        novelty: 1 minus the cosine to the nearest class mean. `known` is a threshold on it.
+        scores: Each class's score, by name. A class that cannot be predicted has -1e9.
+    """
+
+    label: str
+    probability: float
+    known: bool
+    probabilities: dict[str, float]
+    path: str | None
+    novelty: float
+    scores: dict[str, float]
+
+    def top(self, count: int) -> list[str]:
+        """The likeliest classes, in order, without any that cannot be predicted."""
+        possible = (name for name, score in self.scores.items() if score != NEVER)
+        return heapq.nlargest(count, possible, key=self.scores.__getitem__)
+
+
+class Labeller(NamedTuple):
+    """`answer` maps uint8 images of `side` pixels to the outputs of an export."""
+
+    names: Sequence[str]
+    side: int
+    bicubic: bool
+    answer: Callable[[np.ndarray], dict[str, np.ndarray]]
+    doubt: str = ""
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        classifier = model.classifier
+        return cls(
+            model.names,
+            model.side,
+            model.settings["bicubic"],
+            lambda images: classifier.answer(model.features(images)),
+            classifier.calibration.doubt,
+        )
+
+    @classmethod
+    def exported_by(cls, run: Path, images: int) -> Self | None:
+        """The run's SavedModel, if that gives the model's answers on so many images sooner."""
+        if not (config := run_folder.exported_config(run, images)):
+            return None
+        require_own_tensorflow()
+        names, answer = module_of("saved_model").load(run / run_folder.SAVED_MODEL)
+        return cls(names, config["image_size"], is_pretrained(config["encoder"]), answer)
+
+    def predictions(
+        self, samples: Iterable[Sample], skip_unreadable: bool | None = None
+    ) -> Iterator[Prediction]:
+        """In order. All unreadable images are named at the end. None leaves no choice to skip."""
+        decoder, problems, any_read = Decoder(self.side, self.bicubic, list), [], False
+        for batch in batched(samples, decoder.batch_size):
+            outcomes, places = list(decoder.photos(batch)), {id(x): n for n, x in enumerate(batch)}
+            problems += [each for each in outcomes if isinstance(each, str)]
+            photos = [each for each in outcomes if not isinstance(each, str)]
+            any_read |= bool(photos)
+            if photos and (skip_unreadable or not problems):
+                yield from self._of(sorted(photos, key=lambda photo: places[id(photo.sample)]))
+        if problems and not (skip_unreadable and any_read):
+            raise unreadable(problems, may_skip=any_read and skip_unreadable is not None)
+        for problem in problems:
+            note(f"Left out the unreadable image {problem}.")
+
+    def _of(self, photos: Sequence[Photo]) -> Iterator[Prediction]:
+        answer = self.answer(np.stack([photo.inputs for photo in photos]))
+        for row, photo in enumerate(photos):
+            scores, shares = (
+                dict(zip(self.names, answer[output][row].tolist(), strict=True))
+                for output in ("scores", "probabilities")
+            )
+            label, file = self.names[answer["scores"][row].argmax()], photo.sample.picture
+            yield Prediction(
+                label=label,
+                probability=shares[label],
+                known=answer["known"][row].item(),
+                probabilities=shares,
+                path=file.path if isinstance(file, File) else None,
+                novelty=answer["novelty"][row].item(),
+                scores=scores,
+            )

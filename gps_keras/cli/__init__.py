@@ -1,0 +1,13 @@
+"""What the commands share."""
+
+COMMANDS = {
+    "learn": "Teach a model new images and corrections.",
+    "edit": "Rename, join or remove a model's classes, or merge two models.",
+    "serve": "Teach a model in a browser, and call it over HTTP.",
+    "main": "Learn a data set task by task, and write a run folder.",
+    "predict": "Label images with a model or a finished run.",
+    "evaluate": "Score a model or a finished run on labelled images.",
+    "export": "Write a model for TensorFlow, LiteRT, MediaPipe or ONNX.",
+    "sweep": "Run a grid of runs, here or on a Ray cluster.",
+    "report": "Make tables and figures from finished runs.",
+}

@@ -1,0 +1,1 @@
+"""What all methods stand on: the base learners, codecs, read-outs, draws and measures."""

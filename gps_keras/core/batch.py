@@ -1,0 +1,60 @@
+"""Batches and gradients, as they travel through a step."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+
+class Batch(NamedTuple):
+    """Float images (N, H, W, C), int64 labels (N,) and, if some rows are padding, a mask (N,).
+
+    XLA compiles once for each shape, so there a batch keeps its full size and marks its real
+    rows. Elsewhere the padding is cut off, and costs nothing.
+    """
+
+    images: tf.Tensor
+    labels: tf.Tensor
+    mask: tf.Tensor | None = None
+
+    def real_rows(self) -> tf.Tensor:
+        """The mask, also for a batch with no padding."""
+        return tf.ones_like(self.labels, tf.bool) if self.mask is None else self.mask
+
+    def has_rows(self) -> tf.Tensor:
+        """Whether any row is real. A pass over none would ruin the normalisation statistics."""
+        return tf.reduce_any(self.real_rows())
+
+    def take(self, rows: tf.Tensor, mask: tf.Tensor | None) -> "Batch":
+        """The given rows, of which `mask` marks the real ones."""
+        return Batch(tf.gather(self.images, rows), tf.gather(self.labels, rows), mask)
+
+    def join(self, other: "Batch") -> "Batch":
+        """This batch's rows, then the other's."""
+        padded = self.mask is not None or other.mask is not None
+        return Batch(
+            tf.concat([self.images, other.images], 0),
+            tf.concat([self.labels, other.labels], 0),
+            tf.concat([self.real_rows(), other.real_rows()], 0) if padded else None,
+        )
+
+
+class Gradient(NamedTuple):
+    """`values` has one tensor for each of the learner's trainable weights."""
+
+    loss: tf.Tensor
+    values: list[tf.Tensor]
+
+    def plus(self, other: "Gradient") -> "Gradient":
+        """The sum of both losses, with its gradient."""
+        pairs = zip(self.values, other.values, strict=True)
+        return Gradient(self.loss + other.loss, [ours + theirs for ours, theirs in pairs])
+
+    def scaled(self, factor: float | tf.Tensor) -> "Gradient":
+        """The gradient times `factor`, beside the same loss."""
+        if isinstance(factor, float) and factor == 1:
+            return self
+        return self._replace(values=[factor * value for value in self.values])
+
+    def dot(self, other: "Gradient") -> tf.Tensor:
+        pairs = zip(self.values, other.values, strict=True)
+        return tf.add_n([tf.reduce_sum(ours * theirs) for ours, theirs in pairs])

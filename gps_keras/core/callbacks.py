@@ -1,0 +1,99 @@
+"""What every `fit` checks before, during and after its task."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.notes import note
+from gps_keras.utils.text import a_few
+
+
+def settle_monitors(callbacks: Sequence[Any], validates: bool) -> None:
+    """Gives monitors their direction, and refuses those of figures that will never come."""
+    for callback in callbacks:
+        name = getattr(callback, "monitor", None)
+        if not isinstance(name, str) or not getattr(callback, "save_best_only", True):
+            continue
+        what = f"{type(callback).__name__}(monitor={name!r})"
+        if name in ("val_loss", "accuracy") or (name.startswith("val_") and not validates):
+            raise InputError(
+                f"{what} would never get that figure. A learner logs 'loss' and, given "
+                "validation_data, 'val_accuracy' and its compiled metrics with 'val_' before them."
+            )
+        if getattr(callback, "mode", None) == "auto" and name != "loss":
+            if "accuracy" not in name and name != "forgetting":
+                raise InputError(f"{what} needs mode='max' or mode='min'.")
+            callback.mode = "min" if name == "forgetting" else "max"
+
+
+class TaskEnd(keras.callbacks.Callback):
+    """Calls `end_task` once a `fit`, before the last epoch's tests and checkpoints.
+
+    A `fit` that ends on an exception leaves the task open, so that it can be resumed.
+
+    Args:
+        early: False if the weights may change after the last epoch. `finish` then ends the task.
+    """
+
+    def __init__(self, early: bool) -> None:
+        super().__init__()
+        self._early, self._open = early, False
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self._open = True
+        if self._early and epoch + 1 == self.params["epochs"]:
+            self.finish()
+
+    def finish(self) -> None:
+        if self._open:
+            self._open = False
+            self.model.end_task()
+
+
+class TaskChecks(keras.callbacks.Callback):
+    """Stops at a NaN. It must be the last callback."""
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        if not math.isfinite(logs["loss"]):
+            self._diverged()
+
+    def on_train_end(self, logs: Any = None) -> None:
+        if not all(np.isfinite(weight.numpy()).all() for weight in self.model.trainable_weights):
+            self._diverged()
+
+    def warn(self, labels: set[int]) -> None:
+        """Is told the labels of the task, once it has ended."""
+
+    def _diverged(self) -> None:
+        # TerminateOnNaN is the user's own way to stop.
+        if not self.model.stop_training:
+            raise FloatingPointError(
+                "The loss or the weights became NaN or infinite. Try a lower learning rate."
+            )
+
+
+class ReplayChecks(TaskChecks):
+    """Also warns of a task that went wrong unseen, in a learner with a buffer and gradients."""
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._updates = int(self.model.optimizer.iterations.numpy())
+        self._held = set(self.model.memory.labels.numpy())
+
+    def warn(self, labels: set[int]) -> None:
+        learner = self.model
+        if labels and learner.optimizer.iterations == self._updates:
+            note(
+                "Nothing was learnt: no step found a mosaic in the buffer, which takes f x f "
+                "images of one class. Raise the buffer, or lower the factor or the batch size."
+            )
+        lost = (self._held | labels) - {-1, *learner.memory.labels.numpy()}
+        if lost and learner.readout.fits_on_memory:
+            names = learner.class_names
+            note(
+                f"The buffer has no exemplar left of {a_few(names[label] for label in lost)}, so "
+                "no image will get that label. Raise the buffer."
+            )

@@ -1,0 +1,127 @@
+"""Probabilities and novelty from a classifier's scores, calibrated on rows that it left out."""
+
+import bisect
+import dataclasses
+
+import numpy as np
+
+from gps_keras.utils.arrays import class_means, softmax, unit_rows
+
+REJECTED_SHARE = 0.05
+"""Of the images of learnt classes, the share that is meant to count as not known."""
+
+_FEWEST_ROWS = 10
+# A new image leads by about a third as much as the one that its class was learnt from.
+_LOGITS_OF_A_LEARNT_IMAGE = 10
+_MOST_CENTRES_COMPARED = 500
+_NOVELTY_OF_A_LONE_CLASS = 0.5  # Halfway from the same features to unrelated ones.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Calibration:
+    """How scores become probabilities, and features a novelty.
+
+    Attributes:
+        centres: (classes, k), the class means of the last k features, at unit length.
+        threshold: The highest novelty that counts as known.
+        doubt: A sentence for the user, if too few images stand behind these.
+    """
+
+    temperature: float
+    centres: np.ndarray
+    threshold: float
+    doubt: str = ""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearClassifier:
+    """All that follows the features. `graph_answers` has its twin for the exports' graphs."""
+
+    kernel: np.ndarray
+    bias: np.ndarray
+    calibration: Calibration
+
+    def answer(self, features: np.ndarray) -> dict[str, np.ndarray]:
+        """The outputs of an export: scores, probabilities, novelty and known."""
+        scores, calibration = features @ self.kernel + self.bias, self.calibration
+        centres = calibration.centres.astype(np.float32, copy=False)
+        novelty = 1 - (unit_rows(features[:, -centres.shape[1] :]) @ centres.T).max(1)
+        return {
+            "scores": scores,
+            "probabilities": softmax(scores / calibration.temperature),
+            "novelty": novelty,
+            "known": novelty <= calibration.threshold,
+        }
+
+
+def calibrated(
+    scores: np.ndarray,
+    features: np.ndarray,
+    labels: np.ndarray,
+    groups: np.ndarray,
+    means: np.ndarray,
+    counts: np.ndarray,
+    own_scores: np.ndarray,
+    shots: np.ndarray,
+) -> Calibration:
+    """Calibrates on rows that were scored as if their groups had not been learnt.
+
+    Args:
+        scores, features, labels, groups: Of those rows, which may be none. `features` are the last.
+        means, counts: Each class's mean of the last features, and its images.
+        own_scores: The scores of some class means, which stand in where the rows are too few.
+        shots: Each class's images, where a group of near-copies counts as one.
+    """
+    centres, doubt = unit_rows(means).astype(np.float32), ""
+    are_few = len(np.unique(groups)) < _FEWEST_ROWS
+    if are_few or shots.min() == 1:
+        doubt = (
+            "There are too few images to calibrate on, so the probabilities and `known` are rough. "
+            f"Teach at least two different images of each class, and {_FEWEST_ROWS} in all. "
+            "Near-copies count as one."
+        )
+    if not len(labels):
+        leads = np.ptp(np.sort(own_scores, 1)[:, -2:], axis=1)
+        guess = max(float(np.median(leads)), 1e-6) / _LOGITS_OF_A_LEARNT_IMAGE
+        return Calibration(guess, centres, threshold_between(centres), doubt)
+    cosines = unit_rows(features) @ centres.T
+    _, index, group_means = class_means(features, groups)
+    others = counts[labels, None] * means[labels] - (np.bincount(index) * group_means.T).T[index]
+    cosines[np.arange(len(labels)), labels] = np.sum(unit_rows(features) * unit_rows(others), 1)
+    limit = threshold(1 - cosines.max(1))
+    if are_few or np.median(shots) == 1:
+        # A few uniform images of one class say nothing of the others.
+        limit = max(limit, threshold_between(centres))
+    return Calibration(temperature(scores, labels), centres, limit, doubt)
+
+
+def temperature(scores: np.ndarray, labels: np.ndarray) -> float:
+    """The temperature at which the mean top probability equals the accuracy."""
+    # By Laplace's rule, so that a few rows which are all right do not make it certain.
+    accuracy = (np.sum(scores.argmax(1) == labels) + 1) / (len(labels) + 2)
+    gaps = scores - scores.max(1, keepdims=True)
+    choices = max(-float(np.median(gaps.min(1))), 1e-6) * 2 ** np.arange(-14, 4, 1 / 32)
+
+    def shortfall(choice: float) -> float:
+        return accuracy - softmax(gaps / choice).max(1).mean()
+
+    place = bisect.bisect(choices, 0.0, key=shortfall)
+    return float(min(choices[max(place - 1, 0) : place + 1], key=lambda x: abs(shortfall(x))))
+
+
+def some_rows(rows: np.ndarray) -> np.ndarray:
+    """Evenly spread rows, few enough to compare with all classes however many these are."""
+    return rows[:: -(-len(rows) // _MOST_CENTRES_COMPARED)]
+
+
+def threshold_between(centres: np.ndarray) -> float:
+    """With no image to leave out, all that is known is how far apart the classes are."""
+    if len(centres) == 1:
+        return _NOVELTY_OF_A_LONE_CLASS
+    return float(np.median(np.partition(1 - some_rows(centres) @ centres.T, 1, axis=1)[:, 1]))
+
+
+def threshold(novelties: np.ndarray) -> float:
+    """The novelty that a new image of a learnt class exceeds with `REJECTED_SHARE`, or near it."""
+    rejected = max(1, int(REJECTED_SHARE * (len(novelties) + 1)))
+    return float(np.sort(novelties)[-rejected])

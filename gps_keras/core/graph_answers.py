@@ -1,0 +1,34 @@
+"""The calibrated classifier in TensorFlow operations, for the exports."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.core.confidence import LinearClassifier
+
+
+def matrices_of(classifier: LinearClassifier) -> list[tf.Variable]:
+    """The kernel and the centres, a row per class. Saving copies a constant dozens of times."""
+    matrices = classifier.kernel.T, classifier.calibration.centres
+    return [tf.Variable(each.astype(np.float32), trainable=False) for each in matrices]
+
+
+def answer_in_graph(
+    classifier: LinearClassifier, matrices: Sequence[tf.Variable], features: tf.Tensor
+) -> dict[str, tf.Tensor]:
+    """`LinearClassifier.answer` in TensorFlow operations."""
+    # LiteRT rounds every constant matrix to int8, which the classifier's large, cancelling weights
+    # do not survive. Times a 1 that is known only at run time, a matrix is no longer constant.
+    one = tf.cast(tf.shape(features)[0] >= 0, tf.float32)
+    calibration, (kernel, centres) = classifier.calibration, matrices
+    scores = tf.matmul(features, one * kernel, transpose_b=True) + classifier.bias
+    last = tf.math.l2_normalize(features[:, -calibration.centres.shape[1] :], -1)
+    novelty = 1 - tf.reduce_max(tf.matmul(last, one * centres, transpose_b=True), 1)
+    gaps = scores - tf.reduce_max(scores, 1, True)
+    return {
+        "scores": scores,
+        "probabilities": tf.nn.softmax(gaps / calibration.temperature),
+        "novelty": novelty,
+        "known": novelty <= calibration.threshold,
+    }

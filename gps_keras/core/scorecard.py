@@ -1,0 +1,100 @@
+"""A model's answers on labelled images, and the measures that follow from them."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gps_keras.core.confidence import LinearClassifier
+from gps_keras.core.metrics import calibration_error
+
+_MOST_CONFUSIONS = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scorecard:
+    """Each array has a row for each image.
+
+    Attributes:
+        learnt: The classes that the model has learnt.
+        truth, guesses: Class names. `truth` may have others than those.
+        probability: Of the guess.
+        known: Whether the model takes the image for one of a class that it has learnt.
+        picture: Gives a row's pixels, and the file that they came from.
+    """
+
+    learnt: Sequence[str]
+    truth: np.ndarray
+    guesses: np.ndarray
+    probability: np.ndarray
+    known: np.ndarray
+    picture: Callable[[int], tuple[np.ndarray, str]]
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The rows of learnt classes, which alone count towards the accuracy."""
+        return np.isin(self.truth, self.learnt)
+
+    def figures(self) -> dict[str, Any]:
+        """Fractions, as `evaluate --format=json` prints them. None if no image counts."""
+        right, counted = self.truth == self.guesses, self.counted
+        names, places = np.unique(self.truth, return_inverse=True)
+        sums = (np.bincount(places, x).tolist() for x in (None, right, ~self.known))
+        classes, unlearnt, learnt = {}, {}, set(self.learnt)
+        for name, images, hits, rejected in zip(names.tolist(), *sums, strict=True):
+            if name in learnt:
+                classes[name] = {"images": images, "accuracy": hits / images}
+            else:
+                unlearnt[name] = {"images": images, "rejected": rejected / images}
+        wrong = counted & ~right
+        pairs = collections.Counter(
+            zip(self.truth[wrong].tolist(), self.guesses[wrong].tolist(), strict=True)
+        )
+        overall = dict.fromkeys(("accuracy", "balanced_accuracy", "accepted", "calibration_error"))
+        if classes:
+            overall |= {
+                "accuracy": float(right[counted].mean()),
+                "balanced_accuracy": float(
+                    np.mean([each["accuracy"] for each in classes.values()])
+                ),
+                "accepted": float(self.known[counted].mean()),
+                "calibration_error": calibration_error(self.probability[counted], right[counted]),
+            }
+        return {
+            "images": int(counted.sum()),
+            **overall,
+            "classes": classes,
+            "confusions": [
+                {"true": true, "predicted": guess, "images": count}
+                for (true, guess), count in pairs.most_common(_MOST_CONFUSIONS)
+            ],
+            "unlearnt_classes": unlearnt,
+        }
+
+    def worst(self, count: int) -> np.ndarray:
+        """The rows of the mistakes that the model was surest of."""
+        wrong = np.flatnonzero(self.counted & (self.truth != self.guesses))
+        return wrong[np.argsort(-self.probability[wrong], kind="stable")[:count]]
+
+
+def scorecards(
+    classifiers: Sequence[tuple[Sequence[str], LinearClassifier]],
+    features: Iterable[np.ndarray],
+    truth: Any,
+    picture: Callable[[int], tuple[np.ndarray, str]],
+) -> list[Scorecard]:
+    """Takes each classifier with its class names. `truth` names the class of each row."""
+    batches = [[(np.zeros(0, int), np.zeros(0), np.zeros(0, bool))] * len(classifiers)]
+    batches += ([_verdicts(each.answer(rows)) for _, each in classifiers] for rows in features)
+    cards = []
+    for (names, _), own in zip(classifiers, zip(*batches, strict=True), strict=True):
+        best, probability, known = map(np.concatenate, zip(*own, strict=True))
+        guesses = np.array(names)[best]
+        cards.append(Scorecard(names, np.array(truth, str), guesses, probability, known, picture))
+    return cards
+
+
+def _verdicts(found: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return found["scores"].argmax(1), found["probabilities"].max(1), found["known"]

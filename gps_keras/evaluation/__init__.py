@@ -1,1 +1,0 @@
-"""Measuring what a learner knows after each task."""

@@ -1,0 +1,1 @@
+"""The researcher's entrance: runs, sweeps of runs, and their reports."""

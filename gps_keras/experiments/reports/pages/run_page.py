@@ -1,0 +1,126 @@
+"""What a run's own report says."""
+
+import math
+
+from gps_keras.core.scorecard import Scorecard
+from gps_keras.data.catalog import NAMED_SETS
+from gps_keras.data.readers import demo
+from gps_keras.encoders.names import FROM_SCRATCH
+from gps_keras.experiments.reports import paper, tables, units
+from gps_keras.experiments.reports.groups import Group
+from gps_keras.experiments.reports.page import Figure, Page, Section, Table
+from gps_keras.experiments.reports.pages.mistakes import accuracy_headlines, mistakes_section
+from gps_keras.experiments.reports.plots import charts, galleries
+from gps_keras.experiments.reports.plots.pictures import Pictures
+from gps_keras.experiments.reports.record import FinishedRun
+from gps_keras.utils.text import counted
+
+
+def run_page(run: FinishedRun, pictures: Pictures, card: Scorecard | None = None) -> Page:
+    scores = accuracy_headlines(card.figures()) if card else []
+    sections = [mistakes_section(card)] if card and scores else []
+    if earlier := run.results.get("earlier_classes"):
+        rows = [
+            (name, units.percent(x["before"]), units.percent(x["after"]))
+            for name, x in earlier["classes"].items()
+        ]
+        text = f"Their accuracy went from {earlier['before']:.1%} to {earlier['after']:.1%}."
+        table = Table(("Class", "Before (%)", "After (%)"), rows, "<>>", "By class")
+        sections.append(Section("Earlier classes", [text, table]))
+    # A benchmark's page opens on its tasks, and a page of photos on the model's mistakes.
+    by_task = run.data_name in (demo.NAME, *NAMED_SETS) or not scores
+    over_tasks = Section("Accuracy", _against_paper(run), _accuracy_figures(run))
+    sections.insert(0 if by_task else len(sections), over_tasks)
+    if by_task and not math.isnan(run.accuracy) and (len(run.matrix) > 1 or not scores):
+        scores = _task_headlines(run) + scores
+    figures = galleries.memory_figures(pictures, run, run.method)
+    figures += galleries.storage_figures(pictures, run, run.method)
+    if figures:
+        memory = run.results["memory"]
+        held = (
+            f"The replay buffer holds {counted(run.exemplars, 'image')} in "
+            f"{units.size(memory['used_bytes'])} of its {units.size(memory['budget_bytes'])}. "
+            "The pictures below are training images."
+        )
+        sections.append(Section("Replay buffer", [held], figures))
+    sections += [
+        Section("Tasks", [tables.tasks_table(run)] if len(run.matrix) > 1 else []),
+        Section(
+            "Settings", [_listing(run, "config", "Flag"), _listing(run, "environment", "With")]
+        ),
+    ]
+    title = f"{run.method} on {run.data_name}"
+    shown = [section for section in sections if section.blocks or section.figures]
+    return Page(title, _summary(run), shown, scores + _costs(run))
+
+
+def _summary(run: FinishedRun) -> str:
+    learnt = sum(map(len, run.task_classes))
+    budget = run.settings.get("buffer")
+    tasks = f" in {len(run.matrix):,} tasks" if len(run.matrix) > 1 else ""
+    encoder = run.results.get("encoder", {}).get("name") or run.settings.get("encoder")
+    text = (
+        f"{counted(learnt, 'class')}{tasks} at {run.settings['image_size']} px, with the encoder "
+        f"{encoder or FROM_SCRATCH} and seed {run.seed}. "
+        f"{f'The replay buffer has K = {budget:,}' if budget else 'The model stores no images'}."
+    )
+    if run.settings.get("continue_from"):
+        text += (
+            " It continues an earlier run: accuracies are on the new data's test images, "
+            f"classified among all {len(run.classes):,} classes."
+        )
+    if run.settings.get("holdout"):
+        text += " It was tested on images held out from training, not on the test split."
+    return text
+
+
+def _task_headlines(run: FinishedRun) -> list[tuple[str, str]]:
+    lines = [("Average end accuracy", f"{run.accuracy:.1%}")]
+    return lines + [("Forgetting", f"{run.forgetting:.1%}")] * (len(run.matrix) > 1)
+
+
+def _costs(run: FinishedRun) -> list[tuple[str, str]]:
+    lines = {
+        "Training time": units.duration(run.train_seconds),
+        "Peak RAM": units.size(run.host_bytes),
+        "Peak GPU memory": units.size(run.gpu_bytes),
+        "Kept to go on learning": units.size(run.state_bytes),
+    }
+    return [(what, value) for what, value in lines.items() if value != units.ABSENT]
+
+
+def _against_paper(run: FinishedRun) -> list[str]:
+    if published := paper.counterpart(run):
+        return [f"The paper reports {tables.published_text(published)}% for this experiment."]
+    if published := paper.gps_reference(run):
+        return [
+            f"{run.method} is not in the paper, whose GPS reaches "
+            f"{tables.published_text(published)}% on this data set with the same K."
+        ]
+    return []
+
+
+def _accuracy_figures(run: FinishedRun) -> list[Figure]:
+    if len(run.matrix) == 1 or math.isnan(run.accuracy):
+        return []
+    alone = {run.method: Group([run])}
+    return [
+        Figure(
+            "curve",
+            "Accuracy over tasks",
+            "The last point is the average end accuracy.",
+            charts.curves(alone),
+        ),
+        Figure(
+            "matrix",
+            "Accuracy matrix",
+            "Read down a column to see a task being forgotten.",
+            charts.matrices(alone),
+        ),
+    ]
+
+
+def _listing(run: FinishedRun, key: str, heading: str) -> Table:
+    rows = [(name, str(value)) for name, value in run.results[key].items() if value is not None]
+    folded_as = "Versions and device" if key == "environment" else "Flags"
+    return Table((heading, "Value"), rows, "<<", folded_as)

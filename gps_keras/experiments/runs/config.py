@@ -1,0 +1,138 @@
+"""The settings of a run. Each field is a flag of `main`."""
+
+import dataclasses
+import shlex
+from collections.abc import Mapping
+from typing import Any, Self
+
+from gps_keras.data.reading import Reading
+from gps_keras.methods.settings import Settings
+from gps_keras.methods.table import find_method
+from gps_keras.migrations.runs import with_additions, without_unused_additions
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.options import option
+
+_CHOICES = ("method_args", "encoder", "encoder_scaling", "flip")
+_FIXED_BY_A_MODEL = ("method", "image_size", "buffer", "factor", "precision", *_CHOICES)
+_DEFAULTED_BY_A_MODEL = ("batch_size", "replay_batch_size", "learning_rate", "epochs")
+
+
+@dataclasses.dataclass(frozen=True)
+class RunConfig(Reading, Settings):
+    """A learner's settings, how the data is read, and all that only a run has."""
+
+    dataset: str = option(
+        str,
+        "demo",
+        "cifar100, tiny_imagenet, mini_imagenet, imagenet100, tfds:NAME, or the path of an image "
+        "folder, its archive or its table of labels. Default: demo, 5,000 digits.",
+        decides_result=False,
+    )
+    _: dataclasses.KW_ONLY
+    plugin: str | None = option(
+        str, None, "A .py file or a module that registers a method.", decides_result=False
+    )
+    tasks: int | None = option(
+        int, None, "The number of tasks. Default: the paper's, else up to 10 classes per task."
+    )
+    first_task_classes: int | None = option(
+        int,
+        None,
+        "Classes in a larger first task. The rest are spread over the other tasks.",
+    )
+    max_classes: int | None = option(int, None, "Use only the first classes, by sorted name.")
+    max_per_class: int | None = option(
+        int, None, "Use at most this many training images per class."
+    )
+    shuffle_classes: bool = option(
+        bool, True, "Draw the class order from the seed. --noshuffle_classes goes by sorted name."
+    )
+    class_order: str | None = option(
+        str,
+        None,
+        "The classes in the order to learn them, by name or by their place in sorted order from 0: "
+        "separated by commas, or in a text file.",
+    )
+    holdout: float = option(
+        float,
+        0.0,
+        "For tuning: hold this share of each class's training images out, and test on them.",
+    )
+    xla: str = option(
+        str,
+        "auto",
+        "Whether XLA compiles the step: auto, on or off. Default: auto, which is on for a GPU or a "
+        "frozen transformer.",
+        choices=("auto", "on", "off"),
+        decides_result=False,
+    )
+    output_dir: str | None = option(
+        str,
+        None,
+        "The run folder. Default: under runs/, named from the settings.",
+        decides_result=False,
+    )
+    continue_from: str | None = option(
+        str,
+        None,
+        "A finished run or a model folder. Its model goes on learning, in a new run folder.",
+        decides_result=False,
+    )
+    test_dataset: str | None = option(
+        str,
+        None,
+        "With --continue_from: labelled images of earlier classes, scored before and after.",
+        decides_result=False,
+    )
+    checkpoint_seconds: int = option(
+        int,
+        180,
+        "The seconds between checkpoints within a task. Default: 180.",
+        minimum=0,
+        decides_result=False,
+    )
+    litert: bool = option(
+        bool, False, "Also write model.tflite. Works on a finished run too.", decides_result=False
+    )
+    quantize: str | None = option(
+        str,
+        None,
+        "float16 or int8: also write a smaller LiteRT model, and compare it with the live one.",
+        choices=("float16", "int8"),
+        decides_result=False,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method and not self.plugin:
+            find_method(self.method)
+        if self.test_dataset and not self.continue_from:
+            raise InputError("--test_dataset is for --continue_from. Use evaluate to score a run.")
+        if not 0 <= self.holdout < 1:
+            raise InputError(f"--holdout must be at least 0 and below 1, but is {self.holdout}.")
+
+    def deciding(self) -> dict[str, Any]:
+        """The settings that must stay the same for a run to resume."""
+        return without_unused_additions(
+            {n: x for n, x in self.as_stored().items() if n in DECIDING}
+        )
+
+    def inheriting(self, earlier: Mapping[str, Any]) -> Self:
+        """With the settings of the model that the run continues."""
+        earlier = with_additions(earlier)
+        applying = [name for name in _FIXED_BY_A_MODEL if earlier.get(name) or name in _CHOICES]
+        self.require_same(applying, earlier, "the model in --continue_from")
+        names = [*_FIXED_BY_A_MODEL, *_DEFAULTED_BY_A_MODEL]
+        if self.replay_batch_size is None:
+            names.append("candidates")
+        unset: dict[str, Any] = {n: earlier.get(n) for n in names if getattr(self, n) is None}
+        return dataclasses.replace(self, **unset)
+
+    def as_flag_file(self) -> str:
+        """Flags that repeat the run, in a folder of the reader's choice."""
+        settings = self.as_stored() | {"output_dir": None}
+        values = {name: shlex.quote(str(v)) for name, v in settings.items() if v is not None}
+        return "".join(f"--{name}={value}\n" for name, value in values.items())
+
+
+DECIDING = {f.name for f in dataclasses.fields(RunConfig) if f.metadata["decides_result"]}

@@ -1,0 +1,67 @@
+"""What an export needs of a learner, and the resizing rule in TensorFlow operations."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.utils.arrays import NEVER
+from gps_keras.utils.errors import InputError
+
+Answer = Callable[[np.ndarray], dict[str, np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Exportable:
+    """A function from images of `image_shape` to named outputs, and the variables that it reads."""
+
+    outputs: Callable[[tf.Tensor], dict[str, tf.Tensor]]
+    variables: Sequence[tf.Variable]
+    class_names: Sequence[str]
+    image_shape: tuple[int, ...]
+    bicubic: bool
+
+    def error_of(self, answer: Answer) -> float:
+        """How far an export's outputs are off on a few patterns, as a share of the largest."""
+        colours = np.random.default_rng(0).uniform(0, 255, (3, 5, 5, self.image_shape[2]))
+        images = tf.cast(tf.image.resize(colours, self.image_shape[:2]), tf.uint8)
+        found, wanted, errors = answer(images.numpy()), self.outputs(images), []
+        # Probabilities magnify rounding, so they are compared only where there is nothing else.
+        for name in ("scores", "novelty") if "scores" in wanted else wanted:
+            got, expected = (np.reshape(each[name], (len(colours), -1)) for each in (found, wanted))
+            got, expected = (each[:, expected[0] > NEVER / 2] for each in (got, expected))
+            errors.append(np.abs(got - expected).max(1).mean() / max(np.abs(expected).max(), 1))
+        return float(np.max(errors))
+
+
+def two_or_more(images: tf.Tensor) -> tf.Tensor:
+    """Pads a batch of fewer than two images with black ones.
+
+    oneDNN's convolution gives an empty batch the wrong shape, and with AVX2 takes two hundred
+    times as long for one image as for two.
+    """
+    missing = tf.maximum(2 - tf.shape(images)[0], 0)
+    filled = tf.pad(images, [[0, missing], [0, 0], [0, 0], [0, 0]])
+    return tf.ensure_shape(filled, [None, *images.shape[1:]])
+
+
+def resize(images: tf.Tensor, shape: tuple[int, ...], bicubic: bool = False) -> tf.Tensor:
+    """Stretches images to `shape` as the data readers do, keeping their dtype."""
+    if not images.shape.is_compatible_with((None, None, None, shape[-1])):
+        raise InputError(f"Expected images of shape (N, H, W, {shape[-1]}), got {images.shape}.")
+    if images.shape[1:].as_list() == list(shape):
+        return images
+
+    def stretched(method: str) -> tf.Tensor:
+        # Pillow resizes the width first, and rounds after each direction.
+        resized = images
+        for size in ([tf.shape(images)[1], shape[1]], shape[:2]):
+            resized = tf.floor(tf.image.resize(resized, size, method, antialias=True) + 0.5)
+            resized = tf.clip_by_value(resized, 0, 255)
+        return tf.ensure_shape(tf.cast(resized, images.dtype), (None, *shape))
+
+    if not bicubic:
+        return stretched("bilinear")
+    enlarges = tf.reduce_all(tf.shape(images)[1:3] <= shape[:2])
+    return tf.cond(enlarges, lambda: stretched("bicubic"), lambda: stretched("bilinear"))

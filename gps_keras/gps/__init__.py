@@ -1,0 +1,1 @@
+"""The paper's method. Read `sampling`, `buffer`, `scr` and `ncm`, in that order."""

@@ -1,0 +1,204 @@
+"""The paper's memory: grid samples in a reservoir, replayed as mosaics of one class."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from gps_keras.core.batch import Batch
+from gps_keras.core.buffer import EMPTY, Embed, ReplayBuffer
+from gps_keras.core.codec import Codec
+from gps_keras.core.draws import Draws
+from gps_keras.gps.sampling import grid_concat, grid_sample, upsample
+from gps_keras.utils.errors import InputError
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class GPSCodec(Codec):
+    """Stores a grid sample of each image and replays mosaics. A factor of 1 stores it whole."""
+
+    def __init__(self, image_shape: Sequence[int], factor: int = 2) -> None:
+        super().__init__(image_shape, factor)
+        self.code_shape = self.thumbnail_shape
+        self.input_shape = self.image_shape
+        self.group_size = self.factor**2
+        self._size = (self.image_shape[0], self.image_shape[1])
+
+    def slots(self, budget: int) -> int:
+        return budget * self.group_size
+
+    def encode(self, images: tf.Tensor, draws: Draws) -> tf.Tensor:
+        return grid_sample(images, self.factor, draws)
+
+    def decode(self, codes: tf.Tensor) -> tf.Tensor:
+        return self.view(upsample(codes, self.factor, self._size))
+
+    def assemble(self, groups: tf.Tensor) -> tf.Tensor:
+        return self.view(grid_concat(groups, self._size))
+
+    def _could_encode(self, image: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        (rows, columns, channels), factor = self.code_shape, self.factor
+        cells = image[: rows * factor, : columns * factor].reshape(
+            rows, factor, -1, factor, channels
+        )
+        return (cells == codes[:, :, None, :, None]).all(-1).any((2, 4)).all((1, 2))
+
+
+@keras.saving.register_keras_serializable("gps_keras")
+class ReservoirBuffer(ReplayBuffer):
+    """A replay buffer that keeps a uniform sample of all images, in variables allocated once.
+
+    Args:
+        budget: K, the size of the buffer in full-size images.
+        image_shape: The height, width and channels of a full-size image.
+        factor: f, by which each side is shrunk. The buffer keeps K·f² grid samples, so with 1 it
+            keeps K whole images.
+        codec: Another way to store images, in place of `image_shape` and `factor`.
+
+    Attributes:
+        codes: uint8 (slots, ...), the picture data. Slots fill in order.
+        labels: int64 (slots,), -1 for an empty slot.
+        seen: How many images were offered.
+        class_count: One more than the highest label that was offered, kept or not.
+
+    Example:
+        >>> ReservoirBuffer(100, (32, 32, 3), factor=2).codes.shape
+        TensorShape([400, 16, 16, 3])
+    """
+
+    def __init__(
+        self,
+        budget: int,
+        image_shape: Sequence[int] | None = None,
+        factor: int = 2,
+        *,
+        codec: Codec | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if (image_shape is None) == (codec is None):
+            raise InputError("Give either image_shape or codec.")
+        super().__init__(budget, codec or GPSCodec(image_shape or (), factor), **kwargs)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A write policy of its own may keep more, unless it says otherwise.
+        if cls.store is not ReservoirBuffer.store and "is_editable" not in vars(cls):
+            cls.is_editable = False
+
+    def add(
+        self,
+        images: tf.Tensor,
+        labels: tf.Tensor,
+        draws: Draws | None = None,
+        embed: Embed | None = None,
+    ) -> None:
+        """Offers uint8 images (N, H, W, C) with labels (N,) to the buffer, in order."""
+        draws = draws or Draws(0, self.seen.value)
+        labels = tf.cast(labels, tf.int64)
+        self.class_count.assign(tf.maximum(self.class_count.value, tf.reduce_max(labels) + 1))
+        self.store(images, labels, draws, embed)
+        self.seen.assign_add(tf.size(labels, tf.int64))
+
+    def store(
+        self, images: tf.Tensor, labels: tf.Tensor, draws: Draws, embed: Embed | None
+    ) -> None:
+        """Keeps some of a batch, which `seen` does not count yet."""
+        self.write(self.choose_slots(labels, draws), self.codec.encode(images, draws), labels)
+
+    def choose_slots(self, labels: tf.Tensor, draws: Draws) -> tf.Tensor:
+        """The write policy: a slot for each arriving image, or `self.slots` to pass it over."""
+        arrival = self.seen.value + tf.range(tf.size(labels, tf.int64))
+        drawn = draws.integers(tf.shape(labels), arrival + 1)
+        return tf.where(arrival < self.slots, arrival, tf.minimum(drawn, self.slots))
+
+    def write(self, slots: tf.Tensor, codes: tf.Tensor, labels: tf.Tensor) -> None:
+        """Stores rows in the slots that `choose_slots` named. The last claim on a slot wins."""
+        scatter_last_wins(slots, [(self.codes, codes), (self.labels, labels)])
+
+    def sample(self, count: int, draws: Draws, padded: bool = False) -> Batch:
+        """Draws up to `count` replay images, each made from slots of one class.
+
+        With `padded`, the batch has the same shape however full the buffer is.
+        """
+        labels = tf.convert_to_tensor(self.labels.value)
+        groups, mask = draw_groups(labels, count, self.codec.group_size, draws)
+        return self.assemble(*trimmed(groups, mask, padded))
+
+    def assemble(self, groups: tf.Tensor, mask: tf.Tensor | None) -> Batch:
+        """One replay image for each row of slots (N, group_size). `mask` marks the real rows."""
+        return Batch(
+            self.codec.assemble(tf.gather(self.codes.value, groups)),
+            tf.maximum(tf.gather(self.labels.value, groups[:, 0]), 0),
+            mask,
+        )
+
+    def read(self, slots: tf.Tensor) -> tf.Tensor:
+        """The stored images in `slots`, each as one network input."""
+        return self.codec.decode(tf.gather(self.codes.value, slots))
+
+
+def scatter_last_wins(
+    slots: tf.Tensor, updates: Sequence[tuple[keras.Variable, tf.Tensor]]
+) -> None:
+    """Writes row i of each tensor to `slots[i]` of its variable. A slot past the end drops it."""
+    # A scatter with repeated indices has no fixed winner on a GPU, and XLA cannot drop rows.
+    # So every row writes its slot's final content: the winner's, or what is there already.
+    rows, size = tf.size(slots), updates[0][0].shape[0]
+    winners = tf.math.unsorted_segment_max(tf.range(rows), slots, size + 1)
+    targets = tf.minimum(slots, size - 1)
+    winner = tf.gather(winners, targets)
+    source = tf.where(winner >= 0, winner, rows + tf.range(rows))
+    for variable, new in updates:
+        candidates = tf.concat([new, tf.gather(variable.value, targets)], 0)
+        variable.value.scatter_nd_update(targets[:, None], tf.gather(candidates, source))
+
+
+def draw_groups(
+    labels: tf.Tensor, count: int, group_size: int, draws: Draws
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Cuts each class's shuffled slots into groups, and draws groups without replacement.
+
+    Args:
+        labels: int64 (S,), the label in each slot or `EMPTY`.
+        count: How many groups to draw, if there are that many.
+        group_size: Slots in a group. What is left over in a class sits out this draw.
+        draws: The step's random numbers.
+
+    Returns:
+        Slots (M, group_size) and a mask (M,) of the rows that are real groups, which come first.
+        M is the smaller of `count` and S // group_size, whatever the buffer holds.
+    """
+    size = labels.shape[0]
+    position = tf.range(size)
+    if group_size == 1:
+        order, starts_group = position, labels != EMPTY
+    else:
+        order = shuffled_by_class(labels, draws)
+        ordered = tf.gather(labels, order)
+        rank = ranks_within_runs(ordered)
+        last = tf.pad(ordered, [[0, group_size - 1]], constant_values=EMPTY)[group_size - 1 :]
+        starts_group = (rank % group_size == 0) & (last == ordered) & (ordered != EMPTY)
+    priority = tf.where(starts_group, draws.integers([size], 2**62), -1)
+    priority, starts = tf.math.top_k(priority, min(count, size // group_size))
+    members = tf.minimum(starts[:, None] + tf.range(group_size), size - 1)
+    return tf.gather(order, members), priority >= 0
+
+
+def trimmed(rows: tf.Tensor, mask: tf.Tensor, padded: bool) -> tuple[tf.Tensor, tf.Tensor | None]:
+    """With `padded`, `rows` and `mask`. Otherwise the real rows, which come first, and None."""
+    return (rows, mask) if padded else (rows[: tf.math.count_nonzero(mask, dtype=tf.int32)], None)
+
+
+def shuffled_by_class(labels: tf.Tensor, draws: Draws) -> tf.Tensor:
+    size = labels.shape[0]
+    return tf.math.top_k(labels * 2**31 + draws.integers([size], 2**31), size).indices
+
+
+def ranks_within_runs(ordered: tf.Tensor) -> tf.Tensor:
+    # Under XLA `searchsorted` compares all pairs, so find each class's start by its run.
+    size = ordered.shape[0]
+    position = tf.range(size)
+    run = tf.cumsum(tf.cast(ordered != tf.roll(ordered, 1, 0), tf.int32))
+    return position - tf.gather(tf.math.unsorted_segment_min(position, run, size + 1), run)

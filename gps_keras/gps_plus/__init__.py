@@ -1,0 +1,1 @@
+"""This project's own replay method: its learner, buffer, codec, read-out and optimiser."""

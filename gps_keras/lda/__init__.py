@@ -1,0 +1,1 @@
+"""Streaming linear discriminant analysis: `slda`, `slda_plus`, and the one solver."""

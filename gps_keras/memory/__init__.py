@@ -1,1 +1,0 @@
-"""The replay memory: what is stored (codecs), where (buffers) and what is drawn from it."""

@@ -1,1 +1,0 @@
-"""Grid-based Patch Sampling: the functions, the layer and the `tf.data` transform."""

@@ -1,0 +1,191 @@
+"""The run folder: its entries, and who may write to it."""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from gps_keras.utils.atomic import write_text
+from gps_keras.utils.errors import InputError, require_version
+
+FORMAT_VERSION = 3
+
+IDENTITY = "run.json"
+FLAGS = "flags.txt"
+CHECKPOINT = "checkpoint.weights.h5"
+MODEL = "model.keras"
+LEARNT = "learnt.npz"
+SAVED_MODEL = "saved_model"
+LITERT = "model.tflite"
+TENSORBOARD = "tensorboard"
+RESULTS = "results.json"
+"""Written last, so that a folder which has it is complete."""
+
+_LOCK = ".lock"
+_MOST_IMAGES_WITHOUT_XLA = 100
+_HASHED_SETTINGS = {
+    "dataset": "other images or classes",
+    "continue_from": "another earlier run",
+    "encoder": "another --encoder",
+}
+
+
+def quantized(kind: str) -> str:
+    return f"model_{kind}.tflite"
+
+
+def check(folder: Path, identity: dict[str, Any]) -> None:
+    """Refuses `folder` unless it is new or belongs to a run of the same identity."""
+    if os.path.exists(folder / IDENTITY):  # noqa: PTH110 (False where it may not be read)
+        if _has_started(folder):
+            _require_same(folder, _read(folder / IDENTITY)["identity"], identity)
+    elif os.access(folder, os.R_OK) and not _is_blank(folder):
+        raise InputError(f"{folder} exists and is not a run folder. Choose another --output_dir.")
+
+
+def begun_in(folder: Path) -> int | None:
+    """The format of the run in `folder`, if it has saved anything."""
+    with contextlib.suppress(OSError, InputError):
+        if _has_started(folder):
+            return _read(folder / IDENTITY)["format_version"]
+    return None
+
+
+@contextlib.contextmanager
+def claim(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
+    """Holds `folder` for one process, if it passes `check`."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / _LOCK)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is running in {folder}. Wait for it, or choose another --output_dir."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another --output_dir."
+        ) from error
+    try:
+        check(folder, identity)
+        if not _has_started(folder):
+            write_json(folder / IDENTITY, {"identity": identity})
+        yield
+    finally:
+        lock.release()
+
+
+def write_json(file: Path, content: dict[str, Any]) -> None:
+    versioned = {"format_version": FORMAT_VERSION, **content}
+    write_text(file, json.dumps(versioned, indent=2, allow_nan=False) + "\n")
+
+
+def read_results(folder: Path, shown_as: str | None = None) -> dict[str, Any]:
+    """`shown_as` is what an error calls the file, in place of its path."""
+    if not (folder / RESULTS).is_file():
+        raise _not_finished(folder, RESULTS)
+    return _read(folder / RESULTS, shown_as)
+
+
+def read_settings(results: dict[str, Any]) -> dict[str, Any]:
+    """The flags of a finished run, with `method_args` as given and not filled in."""
+    return {**results["config"], "method_args": results.get("given_method_args")}
+
+
+def find_model(path: Path) -> Path:
+    """The model file of a run folder, or `path` if it is one itself."""
+    file = path / MODEL if path.is_dir() else path
+    if file.suffix != ".keras" or not file.is_file():
+        raise _not_finished(path, MODEL)
+    return file
+
+
+def recorded_hash(run: Path) -> str | None:
+    """That of the model which a finished run wrote. Format 1 has none."""
+    return read_results(run).get("sha256", {}).get(MODEL) if (run / RESULTS).is_file() else None
+
+
+def is_own_model(file: Path) -> bool:
+    """False if the results beside a model's file are known to be another model's."""
+    return (recorded := recorded_hash(file.parent)) is None or recorded == file_hash(file)
+
+
+def own_model(run: Path) -> Path:
+    """The model file of a finished run, which must be the one that its results describe."""
+    if not is_own_model(file := find_model(run)):
+        raise InputError(
+            f"{file} is not the model that this run wrote. Copy the whole run folder again."
+        )
+    return file
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def model_hashes(folder: Path) -> dict[str, str]:
+    files = [folder / MODEL, *sorted((folder / SAVED_MODEL).rglob("*"))]
+    return {x.relative_to(folder).as_posix(): file_hash(x) for x in files if x.is_file()}
+
+
+def exported_config(run: Path, images: int) -> dict[str, Any] | None:
+    """A run's settings, if its export can label so many images in the model's place."""
+    results = read_results(run) if (run / RESULTS).is_file() else {}
+    # Either may have been replaced since the run.
+    if "sha256" not in results or results["sha256"] != model_hashes(run):
+        return None
+    # The export starts sooner, but has no XLA.
+    slower = results["environment"]["xla"] and images > _MOST_IMAGES_WITHOUT_XLA
+    return None if slower else results["config"]
+
+
+def _not_finished(folder: Path, entry: str) -> InputError:
+    if not folder.exists():
+        return InputError(f"{folder} does not exist. Give the folder of a model or a finished run.")
+    if (folder / RESULTS).exists():
+        return InputError(f"{folder} has lost its {entry}. Copy the whole run folder again.")
+    if (folder / IDENTITY).exists() and not (folder / RESULTS).exists():
+        return InputError(f"The run in {folder} has not finished. Repeat its command first.")
+    return InputError(f"{folder} has no {entry}. Give the folder of a model or a finished run.")
+
+
+def _has_started(folder: Path) -> bool:
+    """A run that has saved nothing has nothing to lose, and does not hold its folder."""
+    return any((folder / name).exists() for name in (CHECKPOINT, MODEL, RESULTS))
+
+
+def _is_blank(folder: Path) -> bool:
+    return folder.is_dir() and all(entry.name.startswith(".") for entry in folder.iterdir())
+
+
+def _read(file: Path, shown_as: str | None = None) -> dict[str, Any]:
+    try:
+        content = json.loads(file.read_bytes())
+        version = content["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{shown_as or file} is damaged. Restore it, or run again elsewhere."
+        ) from error
+    require_version(shown_as or file, version, FORMAT_VERSION)
+    return content
+
+
+def _require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    differences = [
+        _HASHED_SETTINGS.get(name) or f"--{name}={stored.get(name)}, not {wanted.get(name)}"
+        for name in stored | wanted
+        if stored.get(name) != wanted.get(name)
+    ]
+    remedy = "Repeat its flags.txt to resume it, or choose another --output_dir."
+    if stored.get("dataset") != wanted.get("dataset"):
+        remedy = f"Choose another --output_dir. To add new images to it, --continue_from={folder}."
+    if differences:
+        raise InputError(
+            f"{folder} holds a run with different settings ({'; '.join(differences)}). {remedy}"
+        )

@@ -1,1 +1,0 @@
-"""The engineer's entrance: `ImageClassifier`, and the work that it shares with its commands."""

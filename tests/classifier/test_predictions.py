@@ -1,0 +1,105 @@
+"""One `Prediction`, whichever way it is asked for."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gps_keras import ImageClassifier, InputError, Prediction, evaluate, predict
+from gps_keras.utils.arrays import NEVER
+from tests.classifier.pets import PROBES, picture, write
+
+RELEASED = Path(__file__).parents[1] / "released"
+
+
+@pytest.fixture
+def photos(tmp_path):
+    shutil.unpack_archive(RELEASED / "format3/photos.zip", tmp_path / "photos")
+    return tmp_path / "photos/test"
+
+
+def test_the_learnt_classes_are_ranked_however_low_they_score():
+    scores = {"b": -1e22, "unseen": NEVER, "a": -1e20}
+    assert Prediction("a", 1, True, {}, None, 0, scores).top(3) == ["a", "b"]
+
+
+def test_novelty_and_scores_are_those_of_a_float64_loop(blank, tmp_path):
+    (model := blank()).learn(photos := write(tmp_path / "photos"))
+    learner = model.learner
+    means = []
+    for name in model.classes:
+        images = np.stack([picture(name, n) for n in range(8)])
+        means.append(learner.features_on_batch(images)[:, -learner.part_sizes[-1] :].mean(0, float))
+    features = learner.features_on_batch(PROBES)[:, -learner.part_sizes[-1] :].astype(float)
+    for found, row, scores in zip(model.predict(PROBES), features, learner(PROBES), strict=True):
+        cosines = [row @ x / np.linalg.norm(row) / np.linalg.norm(x) for x in means]
+        assert found.novelty == pytest.approx(1 - max(cosines), abs=1e-3)
+        assert list(found.scores.values()) == pytest.approx(scores.numpy(), rel=1e-2, abs=1e-2)
+        assert found.path is None
+    assert [x.path for x in model.predict(photos)] == list(map(str, sorted(photos.glob("*/*"))))
+
+
+@pytest.mark.parametrize("name", ["format2/run", "format3/frozen_model", "format3/replay_model"])
+def test_python_and_the_command_agree(name, photos, capsys):
+    flags = f"--model={RELEASED / name}", "--confidence", "--top_k=4", "--format=json"
+    assert predict.main(["", *flags, str(photos)]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    for found, entry in zip(
+        ImageClassifier.load(RELEASED / name).predict(photos), printed, strict=True
+    ):
+        assert (found.path, found.label, found.known) == (
+            entry["path"],
+            entry["label"],
+            entry["known"],
+        )
+        assert found.novelty == pytest.approx(entry["novelty"], abs=1e-5)
+        assert found.scores == pytest.approx(
+            {x["label"]: x["score"] for x in entry["top"]}, abs=1e-3
+        )
+
+
+def test_every_unreadable_file_is_named_or_skipped(photos):
+    model = ImageClassifier.load(RELEASED / "format3/frozen_model")
+    for name in ("a/bad.png", "d/worse.png"):
+        (photos / name).write_text("no image")
+    with pytest.raises(
+        InputError, match=r"(?s)bad\.png.*worse\.png.*skip_unreadable=True"
+    ) as error:
+        model.predict(photos)
+    assert error.value.arguments == ("skip_unreadable",)
+    with pytest.warns(UserWarning, match="unreadable") as said:
+        assert len(model.predict(photos, skip_unreadable=True)) == 24
+    assert [each.filename for each in said] == [__file__] * 2
+    with pytest.raises(InputError, match=r"bad\.png"):
+        model.predict(photos / "a/bad.png", skip_unreadable=True)
+
+
+def test_a_run_is_scored_on_its_data_as_it_read_them(tmp_path, capsys):
+    run = shutil.copytree(RELEASED / "format3/frozen", tmp_path / "run")
+    shutil.unpack_archive(RELEASED / "format3/photos.zip", photos := tmp_path / "photos")
+    (tmp_path / "list.txt").write_text("a\nb\n")
+    results = json.loads((run / "results.json").read_text())
+    results["config"] |= {
+        "dataset": str(photos),
+        "class_list": str(tmp_path / "list.txt"),
+        "data_dir": None,
+    }
+    (run / "results.json").write_text(json.dumps(results))
+    assert evaluate.main(["", f"--model={run}", "--format=json", str(photos)]) == 0
+    found = ImageClassifier.load(run).evaluate(photos)
+    assert found == json.loads(capsys.readouterr().out)
+    assert list(found["classes"]) == ["a", "b"]
+
+
+def test_a_read_only_model_refuses_every_change(tmp_path):
+    model = ImageClassifier.load(RELEASED / "format3/frozen_model", read_only=True)
+    for change in (
+        lambda: model.learn(PROBES, "x"),
+        lambda: model.rename("a", "x"),
+        lambda: model.save(tmp_path / "copy"),
+    ):
+        with pytest.raises(InputError, match="read_only"):
+            change()
+    assert list(model.classes) == list("abcd")
