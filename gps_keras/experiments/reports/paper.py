@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gps_keras.data.catalog import NAMED_SETS
 from gps_keras.experiments.reports.record import FinishedRun
+from gps_keras.methods.table import BUILT_IN
 
 _BUDGETS = {
     "mini_imagenet": (100, 200, 500),
@@ -130,11 +131,12 @@ def counterpart(run: FinishedRun) -> Published | None:
     dataset, settings = _whole_benchmark(run), run.settings
     if dataset is None or {"method_args", "encoder", "flip"} & set(settings):
         return None
+    defaults = vars(BUILT_IN[run.method]) if run.method in BUILT_IN else {}
     if run.is_offline:
         names = ("batch_size", "learning_rate", "epochs")
-        same = all(settings.get(name) == run.defaults.get(name) for name in names)
+        same = all(settings.get(name) == defaults.get(name) for name in names)
     else:
-        replay_sizes = (_REPLAY_BATCH_SIZE, run.defaults.get("replay_batch_size"))
+        replay_sizes = (_REPLAY_BATCH_SIZE, defaults.get("replay_batch_size"))
         same = (
             settings.get("batch_size") == _BATCH_SIZE
             and settings.get("learning_rate") == _LEARNING_RATE

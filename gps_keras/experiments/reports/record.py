@@ -1,11 +1,9 @@
 """One finished run, as a report sees it."""
 
-import dataclasses
 import math
 import re
-from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -20,119 +18,54 @@ _TOLD_APART = ("continue_from", "plugin", "encoder")
 _USUAL = {"precision": "float32", "encoder": "resnet18", "flip": True, "group_folders": False}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class FinishedRun:
     """The content of a results.json, checked and with no local path.
 
     Attributes:
         place: What to call the run's folder in a message.
-        settings: What decides the result, but for the seed, unset flags and the usual precision.
-        defaults: The method's own settings; empty for a method that this release lacks.
+        pictures: The file of the run's pictures, if it has one.
+        experiment: Equal for runs that differ only in their seed.
         matrix: The accuracy matrix, with NaN for tasks that were not yet seen or not tested.
         accuracy, forgetting: NaN if no image was tested.
-        pictures: The file of the run's pictures, if it has one.
+        state_bytes: All that the learner keeps, if the run's release counted it.
+
+    Raises:
+        ValueError: With the reason, if a value is not what a run writes.
+        KeyError, AttributeError, TypeError: If `results` has another layout.
     """
 
-    place: str
-    results: dict[str, Any]
-    settings: dict[str, Any]
-    defaults: Mapping[str, Any]
-    method: str
-    seed: int
-    data_name: str
-    fingerprint: str
-    classes: list[str]
-    task_classes: list[list[str]]
-    matrix: np.ndarray
-    accuracy: float
-    forgetting: float
-    train_seconds: float
-    exemplars: int
-    extra_state_bytes: int
-    host_bytes: int | None
-    gpu_bytes: int | None
-    device: str
-    commit: str | None
-    pictures: Path | None
+    def __init__(self, results: dict[str, Any], place: str, pictures: Path | None = None) -> None:
+        self.place, self.pictures = place, pictures
+        self.results = results = without_paths(results)
+        config, memory = read_settings(results), results["memory"]
+        environment, peak = results["environment"], results.get("peak_memory") or {}
 
-    @classmethod
-    def of(
-        cls,
-        results: dict[str, Any],
-        *,
-        place: str,
-        pictures: Path | None = None,
-    ) -> Self:
-        """Raises ValueError, with the reason, if `results` is not what a run writes."""
-        defaults = {name: vars(method) for name, method in BUILT_IN.items()}
-        try:
-            results = without_paths(results)
-            config, memory = read_settings(results), results["memory"]
-            environment, peak = results["environment"], results.get("peak_memory") or {}
-            method = _checked(config, "method", str)
-            for name in ("tasks", "image_size"):
-                _checked(config, name, int)
-            for name in ("buffer", "factor", "max_classes", "max_per_class"):
-                _checked(config, name, int | None)
-            if config.get("class_order"):
-                config["class_order"] = digest(config["class_order"])
-            # A plug-in cannot change a built-in method.
-            names = {*DECIDING, *_TOLD_APART} - {"seed", "plugin" if method in defaults else ""}
-            for name in results.get("state_bytes") or ():
-                _checked(results["state_bytes"], name, int)
-            task_classes = [list(map(str, task)) for task in results["task_classes"]]
-            matrix = _matrix(results["accuracy_matrix"], len(task_classes), config["tasks"])
-            accuracy, forgetting = (
-                math.nan if np.isnan(matrix).all() else _checked(results, name, float | int, most=1)
-                for name in ("average_end_accuracy", "forgetting")
-            )
-            return cls(
-                place=place,
-                results=results,
-                settings={
-                    n: v
-                    for n, v in config.items()
-                    if n in names and v != _USUAL.get(n) and v is not None
-                },
-                defaults=defaults.get(method, {}),
-                method=method,
-                seed=_checked(config, "seed", int),
-                data_name=_checked(results["data"], "name", str),
-                fingerprint=_checked(results["data"], "fingerprint", str),
-                classes=list(map(str, results["classes"])),
-                task_classes=task_classes,
-                matrix=matrix,
-                accuracy=accuracy,
-                forgetting=forgetting,
-                train_seconds=_checked(results, "train_seconds", float | int),
-                exemplars=_checked(memory, "exemplars", int),
-                extra_state_bytes=_checked(memory, "extra_state_bytes", int),
-                host_bytes=_checked(peak, "host_bytes", int | None),
-                gpu_bytes=_checked(peak, "gpu_bytes", int | None),
-                device=_checked(environment, "device", str),
-                commit=_checked(environment, "commit", str | None)
-                or _checked(results, "commit", str | None),
-                pictures=pictures,
-            )
-        except KeyError as error:
-            raise ValueError(f"it has no {error}") from error
-        except (AttributeError, TypeError) as error:
-            raise ValueError("it is not laid out as a run's results") from error
+        self.method: str = _checked(config, "method", str)
+        self.settings = _deciding_settings(config)
+        self.seed: int = _checked(config, "seed", int)
+        self.data_name: str = _checked(results["data"], "name", str)
+        self.fingerprint: str = _checked(results["data"], "fingerprint", str)
+        self.experiment = ascii((self.fingerprint, sorted(self.settings.items())))
+        self.is_offline = "epochs" in self.settings
 
-    @property
-    def experiment(self) -> str:
-        """Equal for runs that differ only in their seed."""
-        return ascii((self.fingerprint, sorted(self.settings.items())))
+        self.classes = list(map(str, results["classes"]))
+        self.task_classes = [list(map(str, task)) for task in results["task_classes"]]
+        self.matrix = _matrix(results["accuracy_matrix"], len(self.task_classes), config["tasks"])
+        self.accuracy = self.forgetting = math.nan
+        if not np.isnan(self.matrix).all():
+            self.accuracy = _checked(results, "average_end_accuracy", float | int, most=1)
+            self.forgetting = _checked(results, "forgetting", float | int, most=1)
 
-    @property
-    def state_bytes(self) -> int | None:
-        """All that the learner keeps, if the run's release counted it."""
-        parts = self.results.get("state_bytes")
-        return sum(parts.values()) if parts else None
-
-    @property
-    def is_offline(self) -> bool:
-        return "epochs" in self.settings
+        parts = results.get("state_bytes")
+        self.state_bytes = sum(_checked(parts, name, int) for name in parts) if parts else None
+        self.train_seconds: float = _checked(results, "train_seconds", float | int)
+        self.exemplars: int = _checked(memory, "exemplars", int)
+        self.extra_state_bytes: int = _checked(memory, "extra_state_bytes", int)
+        self.host_bytes: int | None = _checked(peak, "host_bytes", int | None)
+        self.gpu_bytes: int | None = _checked(peak, "gpu_bytes", int | None)
+        self.device: str = _checked(environment, "device", str)
+        commit = _checked(environment, "commit", str | None)
+        self.commit: str | None = commit or _checked(results, "commit", str | None)
 
     def has_outcome_of(self, other: "FinishedRun") -> bool:
         return np.array_equal(self.matrix, other.matrix, equal_nan=True)
@@ -153,6 +86,19 @@ def without_paths(results: dict[str, Any]) -> dict[str, Any]:
 
     config = {name: cleaned(name, value) for name, value in results["config"].items()}
     return {**results, "config": config}
+
+
+def _deciding_settings(config: dict[str, Any]) -> dict[str, Any]:
+    """What decides the result, but for the seed and for flags that are unset or as usual."""
+    for name in ("tasks", "image_size"):
+        _checked(config, name, int)
+    for name in ("buffer", "factor", "max_classes", "max_per_class"):
+        _checked(config, name, int | None)
+    if config.get("class_order"):
+        config = config | {"class_order": digest(config["class_order"])}
+    # A plug-in cannot change a built-in method.
+    names = {*DECIDING, *_TOLD_APART} - {"seed", "plugin" if config["method"] in BUILT_IN else ""}
+    return {n: v for n, v in config.items() if n in names and v not in (None, _USUAL.get(n))}
 
 
 def _checked(content: dict[str, Any], key: str, kind: Any, most: float = math.inf) -> Any:

@@ -1,10 +1,9 @@
 """Finding the runs under some folders, and writing the report of them all."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-
-import numpy as np
 
 from gps_keras.experiments.reports import groups, tables
 from gps_keras.experiments.reports.output import (
@@ -112,14 +111,17 @@ def _folders(top: Path, visited: set[Path]) -> Iterator[Path]:
 
 def _read(path: Path, place: str) -> FinishedRun | None:
     names = {entry.name for entry in path.iterdir()}
-    if run_folder.RESULTS in names:
-        pictures = path / PICTURES if PICTURES in names else None
-        run = FinishedRun.of(
-            run_folder.read_results(path, run_folder.RESULTS), place=place, pictures=pictures
-        )
-        if np.isnan(run.accuracy):
-            raise InputError("The run had no test images.")
-        return run
-    if run_folder.IDENTITY in names:
-        raise InputError("The run has not finished.")
-    return None
+    if run_folder.RESULTS not in names:
+        if run_folder.IDENTITY in names:
+            raise InputError("The run has not finished.")
+        return None
+    results = run_folder.read_results(path, run_folder.RESULTS)
+    try:
+        run = FinishedRun(results, place, path / PICTURES if PICTURES in names else None)
+    except KeyError as error:
+        raise ValueError(f"it has no {error}") from error
+    except (AttributeError, TypeError) as error:
+        raise ValueError("it is not laid out as a run's results") from error
+    if math.isnan(run.accuracy):
+        raise InputError("The run had no test images.")
+    return run

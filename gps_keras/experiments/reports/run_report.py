@@ -28,5 +28,5 @@ def write_run_report(
     ]
     pictures = capture(learner, examples)
     pictures.save(plan.folder / PICTURES)
-    record = FinishedRun.of(results, place=plan.folder.name)
+    record = FinishedRun(results, place=plan.folder.name)
     write_text(plan.folder / REPORT, as_html(run_page(record, pictures, card)))

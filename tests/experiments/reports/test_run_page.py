@@ -23,7 +23,7 @@ def card(truth, guesses):
 def page(card, name="photos", tasks=1, **changes):
     data = {"name": name, "classes": 4, "tasks": tasks, "image_size": 8}
     content = results(data, method="slda_plus", encoder="dinov2_small") | changes
-    return run_page(FinishedRun.of(content, place="run"), NO_PICTURES, card)
+    return run_page(FinishedRun(content, place="run"), NO_PICTURES, card)
 
 
 PETS = card(["cat"] * 10 + ["dog"] * 10, ["cat"] * 13 + ["dog"] * 7)
