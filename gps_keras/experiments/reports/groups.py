@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import math
 import statistics
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ _OF_THE_DATA = (
     "continue_from",
     "first_task_classes",
 )
-_IN_COLUMNS = ("method", "buffer", "factor")
+_SHOWN_ELSEWHERE = ("method", "buffer", "factor", "tasks", *_OF_THE_DATA)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,97 +44,55 @@ class Spread:
         return cls(mean, deviation, float(stdtrit(count - 1, 0.975)) * deviation / math.sqrt(count))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Group:
-    """One run for each seed of an experiment, in the order of the seeds."""
+    """One run for each seed of an experiment, in the order of the seeds.
 
-    runs: Sequence[FinishedRun]
+    Attributes:
+        family: The method, with its encoder unless that is the paper's.
+        options: The settings that have no column of their own and say nothing about the data.
+        curves: (seeds, tasks): after each task, the mean accuracy on the tasks seen.
+        devices, commits: One for each run, or one in all if they agree. Empty if none is known.
+    """
 
-    @property
-    def first(self) -> FinishedRun:
-        return self.runs[0]
+    def __init__(self, runs: Sequence[FinishedRun]) -> None:
+        self.runs, self.first = runs, runs[0]
+        settings = self.first.settings
+        encoder = settings.get("encoder")
+        self.family = self.first.method + (f" on {encoder}" if encoder else "")
+        self.buffer: int | None = settings.get("buffer")
+        self.factor: int | None = settings.get("factor") if self.buffer else None
+        self.options = {n: v for n, v in settings.items() if n not in _SHOWN_ELSEWHERE}
 
-    @property
-    def family(self) -> str:
-        """The method, with its encoder unless that is the paper's."""
-        encoder = self.first.settings.get("encoder")
-        return self.first.method + (f" on {encoder}" if encoder else "")
+        self.accuracy = Spread.of(run.accuracy for run in runs)
+        self.forgetting = Spread.of(run.forgetting for run in runs)
+        matrices = [run.matrix for run in runs]
+        self.matrix = np.mean(matrices, axis=0)
+        self.curves = np.ma.masked_invalid(matrices).mean(2).filled(np.nan)
 
-    @property
-    def buffer(self) -> int | None:
-        return self.first.settings.get("buffer")
-
-    @property
-    def factor(self) -> int | None:
-        return self.first.settings.get("factor") if self.buffer else None
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The settings that have no column of their own and say nothing about the data."""
-        elsewhere = (*_IN_COLUMNS, *_OF_THE_DATA, "tasks")
-        return {n: v for n, v in self.first.settings.items() if n not in elsewhere}
-
-    @property
-    def accuracy(self) -> Spread:
-        return Spread.of(run.accuracy for run in self.runs)
-
-    @property
-    def forgetting(self) -> Spread:
-        return Spread.of(run.forgetting for run in self.runs)
-
-    @property
-    def train_seconds(self) -> float:
-        return statistics.fmean(run.train_seconds for run in self.runs)
-
-    @property
-    def host_bytes(self) -> int | None:
-        return max((run.host_bytes for run in self.runs if run.host_bytes), default=None)
-
-    @property
-    def gpu_bytes(self) -> int | None:
-        return max((run.gpu_bytes for run in self.runs if run.gpu_bytes), default=None)
-
-    @property
-    def extra_state_bytes(self) -> int:
-        return max(run.extra_state_bytes for run in self.runs)
-
-    @property
-    def state_bytes(self) -> int | None:
-        return max((run.state_bytes for run in self.runs if run.state_bytes), default=None)
-
-    @property
-    def devices(self) -> list[str]:
-        """One for each run, or one in all if they agree."""
-        return _each_unless_equal([run.device for run in self.runs])
-
-    @property
-    def commits(self) -> list[str]:
-        """As `devices`, but empty if no run names its commit."""
-        if not any(run.commit for run in self.runs):
-            return []
-        return _each_unless_equal([run.commit or "unknown" for run in self.runs])
-
-    @property
-    def matrix(self) -> np.ndarray:
-        return np.mean([run.matrix for run in self.runs], axis=0)
-
-    @property
-    def curves(self) -> np.ndarray:
-        """(seeds, tasks): after each task, the mean accuracy on the tasks seen."""
-        return np.ma.masked_invalid([run.matrix for run in self.runs]).mean(2).filled(np.nan)
+        self.train_seconds = statistics.fmean(run.train_seconds for run in runs)
+        self.host_bytes = _largest_known(run.host_bytes for run in runs)
+        self.gpu_bytes = _largest_known(run.gpu_bytes for run in runs)
+        self.state_bytes = _largest_known(run.state_bytes for run in runs)
+        self.extra_state_bytes = max(run.extra_state_bytes for run in runs)
+        self.devices = _each_unless_equal([run.device for run in runs])
+        commits = _each_unless_equal([run.commit or "unknown" for run in runs])
+        self.commits = commits if any(run.commit for run in runs) else []
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Comparison:
-    """Groups that learnt the same images in the same number of tasks."""
+    """Groups that learnt the same images in the same number of tasks.
 
-    title: str
-    groups: Sequence[Group]
+    Attributes:
+        example: A run that stands for the data and its split.
+    """
 
-    @property
-    def example(self) -> FinishedRun:
-        """A run that stands for the data and its split."""
-        return max((group.first for group in self.groups), key=lambda run: len(run.matrix))
+    def __init__(self, groups: Sequence[Group]) -> None:
+        self.groups = groups
+        self.example = max((group.first for group in groups), key=lambda run: len(run.matrix))
+        self.title = _title(self.example)
+        self.devices = sorted({device for group in groups for device in group.devices})
+        first, *others = (group.options for group in groups)
+        self.shared_options = {n: v for n, v in first.items() if all(o.get(n) == v for o in others)}
 
     def name(self, group: Group) -> str:
         """The method, and the options that tell this group from others of the same method."""
@@ -183,13 +141,17 @@ def compare(runs: Iterable[FinishedRun]) -> list[Comparison]:
         offline = [group for group in same_data if group.first.is_offline]
         online = [group for group in same_data if group not in offline]
         for split in _partition(online, lambda group: len(group.first.matrix)) or [[]]:
-            comparisons.append(Comparison("", offline + split))
-    comparisons.sort(key=lambda each: (_title(each.example), _data_of(each.example)))
-    titles = collections.Counter(_title(each.example) for each in comparisons)
-    return [
-        Comparison(_title(each.example, titles[_title(each.example)] > 1), each.groups)
-        for each in comparisons
-    ]
+            comparisons.append(Comparison(offline + split))
+    comparisons.sort(key=lambda each: (each.title, _data_of(each.example)))
+    titles = collections.Counter(each.title for each in comparisons)
+    for each in comparisons:
+        if titles[each.title] > 1:
+            each.title += f", data {each.example.fingerprint[:8]}"
+    return comparisons
+
+
+def _largest_known(sizes: Iterable[int | None]) -> int | None:
+    return max(filter(None, sizes), default=None)
 
 
 def _each_unless_equal(values: list[str]) -> list[str]:
@@ -209,16 +171,13 @@ def _data_of(run: FinishedRun) -> str:
     return ascii([run.fingerprint, pretrained, *(run.settings.get(name) for name in _OF_THE_DATA)])
 
 
-def _title(run: FinishedRun, with_fingerprint: bool = False) -> str:
-    limits: Mapping[str, Any] = {
-        n: run.settings[n] for n in _OF_THE_DATA[1:] if run.settings.get(n)
-    }
+def _title(run: FinishedRun) -> str:
+    limits = {n: run.settings[n] for n in _OF_THE_DATA[1:] if run.settings.get(n)}
     parts = [
         counted(sum(map(len, run.task_classes)), "class"),
         counted(len(run.matrix), "task"),
         f"{run.settings['image_size']} px",
         units.flags(limits),
         "pretrained" if is_pretrained(run.settings.get("encoder")) else "",
-        f"data {run.fingerprint[:8]}" if with_fingerprint else "",
     ]
     return f"{run.data_name}: {', '.join(filter(None, parts))}"

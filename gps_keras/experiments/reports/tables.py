@@ -1,7 +1,7 @@
 """The tables of a report."""
 
 import collections
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from gps_keras.experiments.reports import paper, units
 from gps_keras.experiments.reports.groups import Comparison, Group
@@ -46,8 +46,9 @@ def published_text(published: paper.Published | None) -> str:
     return f"{published.mean:.1f}{spread}"
 
 
-def seeds_table(comparison: Comparison, usual: Mapping[str, object]) -> Table:
-    """Each run's accuracy, and its settings other than the `usual` ones."""
+def seeds_table(comparison: Comparison) -> Table:
+    """Each run's accuracy, and its settings other than those that all rows share."""
+    usual = comparison.shared_options
     rows = [
         {
             "Method": label,
@@ -55,7 +56,7 @@ def seeds_table(comparison: Comparison, usual: Mapping[str, object]) -> Table:
                 f"{run.seed}: {units.percent(run.accuracy)}" for run in group.runs
             ),
             "Settings": units.flags({n: v for n, v in group.options.items() if usual.get(n) != v}),
-            "Device": _by_seed(group, group.devices) if len(devices(comparison)) > 1 else "",
+            "Device": _by_seed(group, group.devices) if len(comparison.devices) > 1 else "",
             "Commit": _by_seed(group, group.commits),
         }
         for label, group in comparison.labels(comparison.groups).items()
@@ -69,15 +70,6 @@ def _by_seed(group: Group, values: Sequence[str]) -> str:
     if len(values) < 2:
         return "".join(values)
     return "; ".join(f"{run.seed}: {value}" for run, value in zip(group.runs, values, strict=True))
-
-
-def shared_options(comparison: Comparison) -> dict[str, object]:
-    first, *others = (group.options for group in comparison.groups)
-    return {n: v for n, v in first.items() if all(other.get(n) == v for other in others)}
-
-
-def devices(comparison: Comparison) -> list[str]:
-    return sorted({device for group in comparison.groups for device in group.devices})
 
 
 def not_run_table(cells: Iterable[paper.Cell]) -> Table:

@@ -96,8 +96,7 @@ def resolution_pairs(comparisons: Sequence[Comparison]) -> list[tuple[Group, Gro
 
 def _comparison(comparison: Comparison, pictures: Mapping[FinishedRun, Pictures]) -> Section:
     results = tables.results_table(comparison)
-    shared, devices = tables.shared_options(comparison), tables.devices(comparison)
-    seeds = tables.seeds_table(comparison, shared)
+    shared, devices = dict(comparison.shared_options), comparison.devices
     if shared.get("shuffle_classes"):
         del shared["shuffle_classes"]
     notes = [f"Settings of all rows: {units.flags(shared)}."] if shared else []
@@ -114,7 +113,7 @@ def _comparison(comparison: Comparison, pictures: Mapping[FinishedRun, Pictures]
         )
     figures = [figure for part in _parts(comparison) for figure in _charts(comparison, *part)]
     figures += _galleries(comparison, pictures)
-    blocks: list[str | Table] = [results, " ".join(notes), seeds]
+    blocks: list[str | Table] = [results, " ".join(notes), tables.seeds_table(comparison)]
     return Section(comparison.title, blocks, figures)
 
 
