@@ -3,7 +3,6 @@
 import contextlib
 import math
 import signal
-import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -19,6 +18,7 @@ from gps_keras.storage.run_folder import CHECKPOINT
 from gps_keras.utils.errors import RunError
 from gps_keras.utils.messages import as_flags
 from gps_keras.utils.notes import notes_to
+from gps_keras.utils.signals import deferring
 from gps_keras.utils.tensors import steps_between_reads
 from gps_keras.utils.text import printable
 
@@ -30,7 +30,7 @@ class Supervisor(keras.callbacks.Callback):
         super().__init__()
         self._plan = plan
         self._progress = progress
-        self._signal: int | None = None
+        self._signals: list[int] = []
         self._interval, self._full = steps_between_reads(), False
         self._saved_at = time.monotonic()
         self._steps = [plan.steps(task) for task in plan.tasks]
@@ -40,28 +40,12 @@ class Supervisor(keras.callbacks.Callback):
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
         """Defers Ctrl-C and SIGTERM to the end of a step. A second one acts at once."""
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
-
-        def restore() -> None:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-
-        def defer(number: int, frame: object) -> None:
-            # A terminal and a wrapping script may both deliver the same signal, moments apart.
-            if self._signal is None:
-                self._signal, self._signalled_at = number, time.monotonic()
-            elif time.monotonic() - self._signalled_at > 1:
-                restore()
-                signal.raise_signal(number)
-
-        previous = {number: signal.signal(number, defer) for number in numbers}
-        try:
-            with notes_to(lambda text: console.say(printable(f"  {as_flags(text)}"))):
-                yield
-        finally:
-            restore()
-            self._display.close()
+        with (
+            contextlib.closing(self._display),
+            deferring(self._signals, only_the_first=True),
+            notes_to(lambda text: console.say(printable(f"  {as_flags(text)}"))),
+        ):
+            yield
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self._task = epoch
@@ -84,7 +68,7 @@ class Supervisor(keras.callbacks.Callback):
             # The checkpoint waits for the evaluation, so that a resumed task is never empty. Some
             # releases saved just before the images left over, which then take one step more.
             self._require_finite_weights()
-        elif due or self._signal:
+        elif due or self._signals:
             self._checkpoint()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
@@ -99,11 +83,11 @@ class Supervisor(keras.callbacks.Callback):
         self._progress.peak_memory = peak_memory(self._progress.peak_memory)
         save_checkpoint(self._plan.folder / CHECKPOINT, self.model, self._progress)
         self._saved_at = time.monotonic()
-        if self._signal:
+        if self._signals:
             raise RunError(
-                f"Stopped by {signal.Signals(self._signal).name}. The run is saved in "
+                f"Stopped by {signal.Signals(self._signals[0]).name}. The run is saved in "
                 f"{self._plan.folder}; the same command resumes it.",
-                128 + self._signal,
+                128 + self._signals[0],
             )
 
     def _require_finite_weights(self) -> None:

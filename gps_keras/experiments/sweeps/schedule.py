@@ -2,11 +2,9 @@
 
 import collections
 import contextlib
-import signal
 import tempfile
-import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -17,6 +15,7 @@ from gps_keras.experiments.sweeps.resources import Resources
 from gps_keras.experiments.sweeps.run import LOGS, SweepRun
 from gps_keras.storage.run_folder import IDENTITY
 from gps_keras.utils.errors import InputError, RunError
+from gps_keras.utils.signals import deferring
 
 PROGRAM = ["-m", "gps_keras.main"]
 
@@ -81,7 +80,7 @@ class _Scheduler:
         self.signals: list[int] = []
 
     def run(self) -> None:
-        with self._noting_signals():
+        with deferring(self.signals):
             try:
                 while (self._waiting or self._active) and not self.signals:
                     self._fill_pool()
@@ -132,23 +131,6 @@ class _Scheduler:
         for run, outcome in ended:
             if outcome.status == 0:
                 self._settle(run, outcome)
-
-    @contextlib.contextmanager
-    def _noting_signals(self) -> Iterator[None]:
-        first_at = 0.0
-
-        def note(number: int, frame: object) -> None:
-            nonlocal first_at
-            # A terminal and a wrapping script may both deliver the same signal, moments apart.
-            if not self.signals or time.monotonic() - first_at > 1:
-                first_at = first_at or time.monotonic()
-                self.signals.append(number)
-
-        with contextlib.ExitStack() as stack:
-            if threading.current_thread() is threading.main_thread():
-                for number in (signal.SIGINT, signal.SIGTERM):
-                    stack.callback(signal.signal, number, signal.signal(number, note))
-            yield
 
 
 def _open_pool(resources: Resources) -> Pool:
