@@ -1,14 +1,15 @@
 """The data sets that have a name, what a name or path stands for, and the reader for a folder."""
 
+import contextlib
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from gps_keras.data.io import archives
 from gps_keras.data.io.download import Download
 from gps_keras.data.io.text import WNID
-from gps_keras.data.io.tree import Folder, normalised
-from gps_keras.data.locations import squeezed
+from gps_keras.data.io.tree import DiskFolder, File, Folder, normalised
 from gps_keras.data.readers import (
     cifar100,
     class_folders,
@@ -19,6 +20,7 @@ from gps_keras.data.readers import (
     tiny_imagenet,
 )
 from gps_keras.data.source import Benchmark, ClassFilter, Layout, Source
+from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute
 
 Reader = Callable[[Folder, ClassFilter], Source]
@@ -46,26 +48,59 @@ class NamedSet:
     tfds_name: str | None = None
     how_to_get: str = ""
 
-    def is_in(self, folder: Folder, likely_name: bool) -> bool:
-        """Whether `folder` holds this set. Under an unlikely name the evidence must be strong."""
-        if not likely_name:
-            if self.recognises(folder):
-                return True
-            train = class_folders.classes_in(folder.folders_named(class_folders.TRAIN))
-            return self._fits_classes({each.name for each in train})
-        if any(map(self.recognises, folder.unwrappings())):
-            return True
-        top = imagenet100.top_folder(folder)
-        return bool(top.folders_named(f"{class_folders.TRAIN}|{WNID}")) or self._fits_classes(
-            {each.name for each in top.folders}
-        )
+    def find_in(self, data_dir: Path) -> Path | None:
+        """Looks for the set in `data_dir` itself, then one and two levels below it."""
+        if not data_dir.is_dir():
+            return data_dir if data_dir.is_file() else None
+        root = DiskFolder(data_dir)
+        for level in _levels(root):
+            likely = [entry for entry in level if self._rank(entry) is not None]
+            likely.sort(key=lambda entry: (self._rank(entry), isinstance(entry, File), entry.path))
+            for entry in (*likely, root):
+                with contextlib.suppress(InputError):
+                    if self._is_in(entry):
+                        return Path(entry.path)
+        return None
 
-    def _fits_classes(self, names: set[str]) -> bool:
+    def _rank(self, entry: File | Folder) -> int | None:
+        name = _squeezed(entry.name)
+        return next((n for n, start in enumerate(self.patterns) if re.match(start, name)), None)
+
+    def _is_in(self, entry: File | Folder) -> bool:
+        """Whether `entry` holds this set. Under an unlikely name the evidence must be strong."""
+        if isinstance(entry, File):
+            return re.search(f"{archives.SUFFIX}$", entry.name, re.IGNORECASE) is not None
+        if self._rank(entry) is None:
+            train = entry.folders_named(class_folders.TRAIN)
+            return self.recognises(entry) or self._fits_classes(class_folders.classes_in(train))
+        if any(map(self.recognises, entry.unwrappings())):
+            return True
+        top = imagenet100.top_folder(entry)
+        splits_or_classes = top.folders_named(f"{class_folders.TRAIN}|{WNID}")
+        return bool(splits_or_classes) or self._fits_classes(top.folders)
+
+    def _fits_classes(self, folders: list[Folder]) -> bool:
+        names = {folder.name for folder in folders}
         if self.benchmark is cifar100.BENCHMARK:
             return {"apple", "aquarium_fish"} <= names
         return len(names) in (self.benchmark.classes, 1000) and all(
             re.fullmatch(WNID, name) for name in names
         )
+
+
+def _levels(root: Folder) -> Iterator[list[File | Folder]]:
+    yield list(root.entries.values())
+    deeper: list[File | Folder] = []
+    for folder in root.folders:
+        # Other people's folders on a shared disk may be closed.
+        with contextlib.suppress(InputError):
+            deeper += folder.entries.values()
+    yield deeper
+
+
+def _squeezed(name: str) -> str:
+    """A name without case or punctuation, so that `CIFAR-100` and `cifar_100` are alike."""
+    return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
 _ALL = (
@@ -131,7 +166,7 @@ def resolved(dataset: str) -> str:
     path = absolute(dataset)
     # Another spelling counts as the name only if it is not a path.
     if re.fullmatch(r"[\w -]+", dataset) and not path.exists():
-        return {squeezed(name): name for name in NAMED_SETS}.get(squeezed(dataset), str(path))
+        return {_squeezed(name): name for name in NAMED_SETS}.get(_squeezed(dataset), str(path))
     return str(path)
 
 

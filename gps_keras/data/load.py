@@ -187,9 +187,9 @@ class _Finder:
 
     def _named(self, named: NamedSet) -> _Found:
         home = locations.writable_home(self.data_dir)
-        path = locations.find(self.data_dir, named.patterns, named.is_in)
+        path = named.find_in(self.data_dir)
         if path is None and home != self.data_dir:
-            path = locations.find(home, named.patterns, named.is_in)
+            path = named.find_in(home)
         if path is None and named.tfds_name and tfds.prepared_in(named.tfds_name, self.data_dir):
             return self._in_tfds(named.tfds_name, named)
         if path is None and not named.downloads:
