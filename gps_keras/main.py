@@ -26,7 +26,7 @@ from gps_keras.utils.system import absolute
 
 def main(argv: Sequence[str]) -> int:
     values = flags.FlagValues()
-    define_flags(values, RunConfig.names())
+    define_flags(values, RunConfig)
 
     def body(arguments: list[str]) -> None:
         require_only_flags(arguments)

@@ -9,7 +9,7 @@ those of main, and go to every run.
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from absl import flags
@@ -18,52 +18,38 @@ from gps_keras.classifier.image_classifier import ImageClassifier
 from gps_keras.cli.running import define_flags, flag_values, require_only_flags, run_command
 from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.sweeps import console, grid, schedule
-from gps_keras.experiments.sweeps.axes import parse_axes
+from gps_keras.experiments.sweeps.axes import Axes
 from gps_keras.experiments.sweeps.resources import Resources
 from gps_keras.storage.places import holds_model
 from gps_keras.storage.run_folder import read_results
 from gps_keras.utils.system import absolute, expanded
 
 _AXES = {
-    "dataset": "Names or paths, separated by commas. Default: demo.",
-    "method": "Such as gps,scr, or all for all built-in ones but the slda forms. Default: gps.",
-    "buffer": "In images, such as 100,200, or for each class, such as 1/class,5/class. "
+    "datasets": "Names or paths, separated by commas. Default: demo.",
+    "methods": "Such as gps,scr, or all for all built-in ones but the slda forms. Default: gps.",
+    "buffers": "In images, such as 100,200, or for each class, such as 1/class,5/class. "
     "Default: 1/class.",
-    "factor": "Such as 2,4,7. Default: 2.",
-    "seed": "Such as 0-9 or 0,1,2. Default: 0.",
+    "factors": "Such as 2,4,7. Default: 2.",
+    "seeds": "Such as 0-9 or 0,1,2. Default: 0.",
 }
-_OPTIONS: Sequence[tuple[Callable[..., Any], str, object, str]] = (
-    (flags.DEFINE_string, "output_dir", "runs", "Where the run folders go. Default: runs."),
-    (flags.DEFINE_boolean, "dry_run", False, "Print the plan, and run nothing."),
-    (flags.DEFINE_integer, "workers", None, "Runs at a time. Default: as many as fit."),
-    (flags.DEFINE_integer, "cpus_per_run", None, "Threads. Default: cores / workers; 1 on Ray."),
-    (flags.DEFINE_float, "gpus_per_run", None, "From 0 to 1. Default: 1 if there are GPUs."),
-    (flags.DEFINE_string, "ray_address", None, "HOST:PORT of a Ray cluster's head, or auto."),
-    (flags.DEFINE_integer, "retries", 2, "Further attempts at a crashed or lost run. Default: 2."),
-)
 
 
 def main(argv: Sequence[str]) -> int:
     values = flags.FlagValues()
     for name, text in _AXES.items():
-        flags.DEFINE_string(f"{name}s", None, text, flag_values=values)
-        flags.DEFINE_alias(name, f"{name}s", flag_values=values)
-    for define, name, default, text in _OPTIONS:
-        define(name, default, text, flag_values=values)
-    define_flags(values, passed_on := [name for name in RunConfig.names() if name not in values])
+        flags.DEFINE_string(name, None, text, flag_values=values)
+        flags.DEFINE_alias(name.removesuffix("s"), name, flag_values=values)
+    flags.DEFINE_string("output_dir", "runs", "Where the run folders go. Default: runs.", values)
+    flags.DEFINE_boolean("dry_run", False, "Print the plan, and run nothing.", values)
+    define_flags(values, Resources)
+    passed_on = [name for name in RunConfig.names() if name not in values]
+    define_flags(values, RunConfig, passed_on)
 
     def body(arguments: list[str]) -> None:
         require_only_flags(arguments)
-        axes = parse_axes(**{f"{name}s": values[name].value for name in _AXES})
+        axes = Axes(flag_values(values, _AXES))
         shared = RunConfig(output_dir=values.output_dir, **flag_values(values, passed_on))
-        resources = Resources(
-            values.workers,
-            values.cpus_per_run,
-            values.gpus_per_run,
-            values.ray_address,
-            values.retries,
-        )
-
+        resources = Resources(**flag_values(values, Resources.names()))
         with _off_the_gpus():
             runs = grid.make_runs(axes, shared, _earlier_settings(shared))
         root = expanded(values.output_dir)

@@ -14,6 +14,7 @@ from gps_keras.classifier.shared import SharedFolder
 from gps_keras.cli.running import define_flags, flag_values
 from gps_keras.cli.startup import lay_out_threads
 from gps_keras.encoders.names import located
+from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.methods.plugins import load_plugin
 from gps_keras.methods.settings import MODEL_SETTINGS, Settings
 from gps_keras.storage.places import holds_model, refuse_run
@@ -32,7 +33,7 @@ _HELP = {
 
 def define_model_flags(values: flags.FlagValues, *names: str) -> None:
     """Adds these flags of `main`, and --plugin."""
-    define_flags(values, [*names, "plugin"], **_HELP)
+    define_flags(values, RunConfig, [*names, "plugin"], **_HELP)
 
 
 def page_path(flag: str | None) -> Path | None:

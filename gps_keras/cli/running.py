@@ -16,10 +16,10 @@ from absl import flags
 
 from gps_keras.cli.flag_files import expand_flag_files
 from gps_keras.cli.startup import prepare_tensorflow
-from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.utils.errors import InputError, RunError
 from gps_keras.utils.messages import as_flags
 from gps_keras.utils.notes import Listener, notes_to
+from gps_keras.utils.options import Options
 from gps_keras.utils.progress import say
 from gps_keras.utils.text import printable
 
@@ -99,10 +99,12 @@ _DEFINERS = {
 }
 
 
-def define_flags(values: flags.FlagValues, names: Iterable[str], **help: str) -> None:
-    """Adds these flags of `main`, each with its own `help` if that is given."""
-    fields = {field.name: field for field in dataclasses.fields(RunConfig)}
-    for field in map(fields.__getitem__, names):
+def define_flags(
+    values: flags.FlagValues, kind: type[Options], names: Iterable[str] | None = None, **help: str
+) -> None:
+    """Adds a flag for each of these options, or for all, with its own `help` if that is given."""
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    for field in map(fields.__getitem__, kind.names() if names is None else names):
         define, text = _DEFINERS[field.metadata["kind"]], field.metadata["help"]
         define(field.name, field.default, help.get(field.name, text), flag_values=values)  # type: ignore[operator]
 

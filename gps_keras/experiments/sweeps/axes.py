@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import re
+from collections.abc import Mapping
 
 from gps_keras.methods.table import BUILT_IN
 from gps_keras.utils.errors import InputError
@@ -20,44 +21,28 @@ class Budget:
     per_class: bool = False
 
 
-@dataclasses.dataclass(frozen=True)
 class Axes:
-    """An empty axis was not given, and takes its default."""
+    """Each axis from the text of its flag. An empty one was not given, and takes its default."""
 
-    datasets: list[str]
-    methods: list[str]
-    buffers: list[Budget]
-    factors: list[int]
-    seeds: list[int]
-
-    def __post_init__(self) -> None:
+    def __init__(self, texts: Mapping[str, str | None]) -> None:
+        # A path may have a comma in it.
+        if (path := texts["datasets"]) and os.path.exists(expanded(path)):  # noqa: PTH110
+            self.datasets = [path]
+        else:
+            self.datasets = _items("--datasets", texts["datasets"])
+        self.methods = [
+            name for item in _items("--methods", texts["methods"]) for name in _methods(item)
+        ]
+        self.buffers = [_budget(item) for item in _items("--buffers", texts["buffers"])]
+        self.factors = _numbers("--factors", texts["factors"])
+        self.seeds = _numbers("--seeds", texts["seeds"])
         _require_few("The grid", math.prod(len(axis) or 1 for axis in vars(self).values()))
 
 
-def parse_axes(
-    datasets: str | None = None,
-    methods: str | None = None,
-    buffers: str | None = None,
-    factors: str | None = None,
-    seeds: str | None = None,
-) -> Axes:
-    # A path may have a comma in it.
-    is_one_path = datasets and os.path.exists(expanded(datasets))  # noqa: PTH110
-    return Axes(
-        [datasets] if datasets and is_one_path else _items("--datasets", datasets),
-        [
-            name
-            for item in _items("--methods", methods)
-            for name in (_all_methods() if item == "all" else [item])
-        ],
-        [_budget(item) for item in _items("--buffers", buffers)],
-        _numbers("--factors", factors),
-        _numbers("--seeds", seeds),
-    )
-
-
-def _all_methods() -> list[str]:
-    """Those that can learn from scratch. The frozen ones need a download, and are named apart."""
+def _methods(item: str) -> list[str]:
+    if item != "all":
+        return [item]
+    # Those that can learn from scratch. The frozen ones need a download, and are named apart.
     return [name for name, method in BUILT_IN.items() if not method.frozen]
 
 

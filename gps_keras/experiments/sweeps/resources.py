@@ -7,7 +7,8 @@ import subprocess
 
 import psutil
 
-from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.errors import InputError
+from gps_keras.utils.options import Options, option
 from gps_keras.utils.system import available_cores
 
 _THREAD_VARIABLES = (
@@ -21,19 +22,19 @@ _SMALLEST_GPU_SHARE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
-class Resources:
-    """The flags of the same names. None leaves the choice to the sweep."""
+class Resources(Options):
+    """None leaves the choice to the sweep."""
 
-    workers: int | None = None
-    cpus_per_run: int | None = None
-    gpus_per_run: float | None = None
-    ray_address: str | None = None
-    retries: int = 2
+    workers: int | None = option(int, None, "Runs at a time. Default: as many as fit.")
+    cpus_per_run: int | None = option(int, None, "Threads. Default: cores / workers; 1 on Ray.")
+    gpus_per_run: float | None = option(float, None, "From 0 to 1. Default: 1 if there are GPUs.")
+    ray_address: str | None = option(str, None, "HOST:PORT of a Ray cluster's head, or auto.")
+    retries: int = option(
+        int, 2, "Further attempts at a crashed or lost run. Default: 2.", minimum=0
+    )
 
     def __post_init__(self) -> None:
-        for name, minimum in (("workers", 1), ("cpus_per_run", 1), ("retries", 0)):
-            if getattr(self, name) is not None:
-                require_count(f"--{name}", getattr(self, name), minimum)
+        super().__post_init__()
         if self.gpus_per_run and not _SMALLEST_GPU_SHARE <= self.gpus_per_run <= 1:
             raise InputError(
                 f"--gpus_per_run must be 0, or from {_SMALLEST_GPU_SHARE} to 1, but is "
