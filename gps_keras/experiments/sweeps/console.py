@@ -6,12 +6,10 @@ import signal
 from collections.abc import Sequence
 from pathlib import Path
 
-from gps_keras.experiments.sweeps.run import LOGS, SweepRun
+from gps_keras.experiments.sweeps.run import SweepRun
 from gps_keras.storage.run_folder import read_results
-from gps_keras.utils.text import printable, table
-
-Failures = Sequence[tuple[SweepRun, str]]
-"""Runs, each with the cause of its failure."""
+from gps_keras.utils.errors import RunError
+from gps_keras.utils.text import counted, printable, table
 
 
 def say(line: str) -> None:
@@ -30,63 +28,48 @@ def show_plan(runs: Sequence[SweepRun], root: Path) -> None:
     print(table([("Run", "State", "Flags"), *rows], "<<<") + "\n")
     if everywhere:
         say(f"Every run has {shlex.join(f for f in flags_of(runs[0]) if f in everywhere)}")
-    say(_census(runs, root))
+    say(census(runs, root))
 
 
-def show_start(runs: Sequence[SweepRun], root: Path, place: str) -> None:
-    say(_census(runs, root))
-    say(f"Running {place}. Progress is in {root / LOGS}.")
-
-
-def show_finished(run: SweepRun, settled: int, total: int) -> None:
-    accuracy = read_results(run.folder)["average_end_accuracy"]
-    say(f"{_counter(settled, total)} finished {run.name}: {accuracy:.1%}")
-
-
-def show_failed(run: SweepRun, cause: str, settled: int, total: int) -> None:
-    say(f"{_counter(settled, total)} failed {run.name}: {cause}")
-
-
-def show_retry(run: SweepRun, cause: str) -> None:
-    say(f"Will retry {run.name}: {cause}")
-
-
-def show_end(runs: Sequence[SweepRun], root: Path) -> None:
-    say(f"{len(runs):,} of {_count(runs)} finished.")
-    say(f"For tables and figures: python -m gps_keras.report {shlex.quote(str(root))}")
-
-
-def failed(runs: Sequence[SweepRun], failures: Failures) -> str:
-    return (
-        f"{_listed(failures)}{len(failures):,} of {_count(runs)} failed. "
-        "The same command tries them again, and skips the finished ones."
-    )
-
-
-def stopped(number: int, finished: int, runs: Sequence[SweepRun], failures: Failures) -> str:
-    return (
-        f"{_listed(failures)}Stopped by {signal.Signals(number).name} with {finished:,} of "
-        f"{_count(runs)} finished. The same command resumes the sweep."
-    )
-
-
-def _listed(failures: Failures) -> str:
-    return "".join(
-        f"Failed: {run.name}\n  {printable(cause)}\n  Log: {printable(str(run.log))}\n"
-        for run, cause in failures
-    )
-
-
-def _census(runs: Sequence[SweepRun], root: Path) -> str:
+def census(runs: Sequence[SweepRun], root: Path) -> str:
     states = collections.Counter(run.state() for run in runs)
-    return (
-        f"{_count(runs)} in {root}: {', '.join(f'{n:,} {s}' for s, n in sorted(states.items()))}."
-    )
+    counts = ", ".join(f"{count:,} {state}" for state, count in sorted(states.items()))
+    return f"{counted(len(runs), 'run')} in {root}: {counts}."
 
 
-def _count(runs: Sequence[SweepRun]) -> str:
-    return "1 run" if len(runs) == 1 else f"{len(runs):,} runs"
+class Tally:
+    """Counts the runs that have finished or failed, and tells of each."""
 
+    def __init__(self, total: int, finished: int) -> None:
+        self._total, self._finished = total, finished
+        self._failures: list[str] = []
 
-def _counter(settled: int, total: int) -> str:
-    return f"[{settled:>{len(str(total))}}/{total}]"
+    def finished(self, run: SweepRun) -> None:
+        self._finished += 1
+        self._show(f"finished {run.name}: {read_results(run.folder)['average_end_accuracy']:.1%}")
+
+    def failed(self, run: SweepRun, cause: str) -> None:
+        log = printable(str(run.log))
+        self._failures.append(f"Failed: {run.name}\n  {printable(cause)}\n  Log: {log}\n")
+        self._show(f"failed {run.name}: {cause}")
+
+    def conclude(self, root: Path, signals: Sequence[int]) -> None:
+        """Raises RunError unless every run has finished and no signal came."""
+        listed, runs = "".join(self._failures), counted(self._total, "run")
+        if signals:
+            raise RunError(
+                f"{listed}Stopped by {signal.Signals(signals[0]).name} with {self._finished:,} of "
+                f"{runs} finished. The same command resumes the sweep.",
+                128 + signals[0],
+            )
+        if self._failures:
+            raise RunError(
+                f"{listed}{len(self._failures):,} of {runs} failed. "
+                "The same command tries them again, and skips the finished ones."
+            )
+        say(f"{self._total:,} of {runs} finished.")
+        say(f"For tables and figures: python -m gps_keras.report {shlex.quote(str(root))}")
+
+    def _show(self, line: str) -> None:
+        settled = self._finished + len(self._failures)
+        say(f"[{settled:>{len(str(self._total))}}/{self._total}] {line}")

@@ -72,7 +72,7 @@ def make_runs(axes: Axes, shared: RunConfig, earlier: Mapping[str, Any]) -> list
         ignored: dict[str, Any] = dict.fromkeys(fixed_settings(method))
         config = dataclasses.replace(config, **ignored)
         folder = root / _name(labels[dataset], config, method)
-        runs[folder.name] = SweepRun(dataclasses.replace(config, output_dir=str(folder)))
+        runs[folder.name] = SweepRun(config, folder)
     return list(runs.values())
 
 

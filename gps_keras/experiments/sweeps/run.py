@@ -16,25 +16,15 @@ _RECEIPT = ".sweep_receipt"
 _FREE_TO_CHANGE = ("output_dir", "xla", "checkpoint_seconds")
 
 
-@dataclasses.dataclass(frozen=True)
 class SweepRun:
     """Only main can tell whether a folder's results belong to these settings, for that takes the
     data. Once it has, a receipt in the folder saves asking again."""
 
-    config: RunConfig
-
-    @property
-    def folder(self) -> Path:
-        return Path(str(self.config.output_dir))
-
-    @property
-    def name(self) -> str:
-        return self.folder.name
-
-    @property
-    def log(self) -> Path:
+    def __init__(self, config: RunConfig, folder: Path) -> None:
+        self.config = dataclasses.replace(config, output_dir=str(folder))
+        self.folder, self.name = folder, folder.name
         # Outside the run folder, which main refuses if it starts with a stranger's file in it.
-        return self.folder.parent / LOGS / f"{self.name}.log"
+        self.log = folder.parent / LOGS / f"{self.name}.log"
 
     @property
     def flags(self) -> list[str]:

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
-from gps_keras.experiments.sweeps import console, watchdog
+from gps_keras.experiments.sweeps import watchdog
 from gps_keras.experiments.sweeps.attempt import Attempt, Outcome
+from gps_keras.experiments.sweeps.console import Tally, census, say
 from gps_keras.experiments.sweeps.local import LocalPool
 from gps_keras.experiments.sweeps.resources import Resources
 from gps_keras.experiments.sweeps.run import LOGS, SweepRun
 from gps_keras.storage.run_folder import IDENTITY
-from gps_keras.utils.errors import InputError, RunError
+from gps_keras.utils.errors import InputError
 from gps_keras.utils.signals import deferring
 
 PROGRAM = ["-m", "gps_keras.main"]
@@ -52,42 +53,37 @@ def sweep(runs: Sequence[SweepRun], root: Path, resources: Resources) -> None:
         RunError: At the end, if runs failed or a signal stopped the sweep.
     """
     waiting = [run for run in runs if run.state() != "finished"]
-    failures: list[tuple[SweepRun, str]] = []
+    tally = Tally(len(runs), finished=len(runs) - len(waiting))
+    signals: list[int] = []
     if waiting:
         _require_inputs(waiting, root, on_this_machine=resources.ray_address is None)
         with contextlib.closing(_open_pool(resources)) as pool:
             _make_log_folder(root)
-            console.show_start(runs, root, pool.description)
-            scheduler = _Scheduler(waiting, len(runs), pool, resources.retries)
-            scheduler.run()
-            failures = scheduler.failures
-        if scheduler.signals:
-            stop = scheduler.signals[0]
-            raise RunError(console.stopped(stop, scheduler.finished, runs, failures), 128 + stop)
-    if failures:
-        raise RunError(console.failed(runs, failures))
-    console.show_end(runs, root)
+            say(census(runs, root))
+            say(f"Running {pool.description}. Progress is in {root / LOGS}.")
+            signals = _Scheduler(waiting, pool, resources.retries, tally).run()
+    tally.conclude(root, signals)
 
 
 class _Scheduler:
-    def __init__(self, waiting: Sequence[SweepRun], total: int, pool: Pool, retries: int) -> None:
+    def __init__(self, waiting: list[SweepRun], pool: Pool, retries: int, tally: Tally) -> None:
         self._waiting = collections.deque(waiting)
         self._active: dict[str, SweepRun] = {}
         self._attempts: collections.Counter[str] = collections.Counter()
-        self._total, self._pool, self._retries = total, pool, retries
-        self.finished = total - len(waiting)
-        self.failures: list[tuple[SweepRun, str]] = []
-        self.signals: list[int] = []
+        self._pool, self._retries, self._tally = pool, retries, tally
+        self._signals: list[int] = []
 
-    def run(self) -> None:
-        with deferring(self.signals):
+    def run(self) -> list[int]:
+        """Returns the signals that stopped it, if any did."""
+        with deferring(self._signals):
             try:
-                while (self._waiting or self._active) and not self.signals:
+                while (self._waiting or self._active) and not self._signals:
                     self._fill_pool()
                     for run, outcome in self._ended():
                         self._settle(run, outcome)
             finally:
                 self._wind_down()
+        return self._signals
 
     def _fill_pool(self) -> None:
         while self._waiting and len(self._active) < self._pool.size:
@@ -108,16 +104,14 @@ class _Scheduler:
         cause = outcome.cause or "It ended, but its results are not in sight of this machine."
         if outcome.status == 0 and run.has_results():
             run.mark_finished()
-            self.finished += 1
-            console.show_finished(run, self.finished + len(self.failures), self._total)
-        elif self.signals:
+            self._tally.finished(run)
+        elif self._signals:
             return
         elif not outcome.is_bad_input and self._attempts[run.name] <= self._retries:
             self._waiting.append(run)
-            console.show_retry(run, cause)
+            say(f"Will retry {run.name}: {cause}")
         else:
-            self.failures.append((run, cause))
-            console.show_failed(run, cause, self.finished + len(self.failures), self._total)
+            self._tally.failed(run, cause)
 
     def _wind_down(self) -> None:
         """Waits for the runs to save themselves, until a second signal."""
@@ -125,8 +119,8 @@ class _Scheduler:
         ended = []
         with contextlib.suppress(BrokenPipeError):
             if self._active:
-                console.say("Stopping: the runs are saving. A second Ctrl-C does not wait.")
-        while self._active and len(self.signals) < 2:
+                say("Stopping: the runs are saving. A second Ctrl-C does not wait.")
+        while self._active and len(self._signals) < 2:
             ended += self._ended()
         for run, outcome in ended:
             if outcome.status == 0:
