@@ -43,12 +43,11 @@ def run_page(run: FinishedRun, pictures: Pictures, card: Scorecard | None = None
             "The pictures below are training images."
         )
         sections.append(Section("Replay buffer", [held], figures))
-    sections += [
-        Section("Tasks", [tables.tasks_table(run)] if len(run.matrix) > 1 else []),
-        Section(
-            "Settings", [_listing(run, "config", "Flag"), _listing(run, "environment", "With")]
-        ),
-    ]
+    if len(run.matrix) > 1:
+        sections.append(Section("Tasks", [tables.tasks_table(run)]))
+    flags = _listing(run.results["config"], "Flag", "Flags")
+    versions = _listing(run.results["environment"], "With", "Versions and device")
+    sections.append(Section("Settings", [flags, versions]))
     title = f"{run.method} on {run.data_name}"
     shown = [section for section in sections if section.blocks or section.figures]
     return Page(title, _summary(run), shown, scores + _costs(run))
@@ -105,22 +104,11 @@ def _accuracy_figures(run: FinishedRun) -> list[Figure]:
         return []
     alone = {run.method: Group([run])}
     return [
-        Figure(
-            "curve",
-            "Accuracy over tasks",
-            "The last point is the average end accuracy.",
-            charts.curves(alone),
-        ),
-        Figure(
-            "matrix",
-            "Accuracy matrix",
-            "Read down a column to see a task being forgotten.",
-            charts.matrices(alone),
-        ),
+        Figure("curve", "Accuracy over tasks", charts.CURVES_HINT, charts.curves(alone)),
+        Figure("matrix", "Accuracy matrix", charts.MATRICES_HINT, charts.matrices(alone)),
     ]
 
 
-def _listing(run: FinishedRun, key: str, heading: str) -> Table:
-    rows = [(name, str(value)) for name, value in run.results[key].items() if value is not None]
-    folded_as = "Versions and device" if key == "environment" else "Flags"
+def _listing(values: dict[str, object], heading: str, folded_as: str) -> Table:
+    rows = [(name, str(value)) for name, value in values.items() if value is not None]
     return Table((heading, "Value"), rows, "<<", folded_as)

@@ -138,13 +138,13 @@ def _charts(comparison: Comparison, groups: list[Group], budget: int | None) -> 
 
     streamed = {label: group for label, group in shown.items() if len(group.matrix) > 1}
     if streamed:
-        caption = "The last point is the average end accuracy."
+        caption = charts.CURVES_HINT
         if any(len(group.runs) > 1 for group in streamed.values()):
             caption += " A band spans the seeds."
         if len(streamed) < len(shown):
             caption += " A dashed line is offline training on all classes."
         add("curves", "Accuracy over tasks", caption, charts.curves(shown))
-        caption = "The mean over seeds. Read down a column to see a task being forgotten."
+        caption = f"The mean over seeds. {charts.MATRICES_HINT}"
         add("matrices", "Accuracy matrices", caption, charts.matrices(streamed))
     on_gpu = all(group.gpu_bytes for group in shown.values())
     memory = "Peak GPU memory" if on_gpu else "Peak RAM"

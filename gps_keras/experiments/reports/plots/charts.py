@@ -22,6 +22,9 @@ from gps_keras.experiments.reports.plots.canvas import (
 
 Labelled = Mapping[str, Group]
 
+CURVES_HINT = "The last point is the average end accuracy."
+MATRICES_HINT = "Read down a column to see a task being forgotten."
+
 _MOST_TASKS_WITH_NUMBERS = 10
 _LARGEST_BUBBLE = 900
 
