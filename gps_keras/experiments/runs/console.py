@@ -35,8 +35,8 @@ def show_plan(plan: Plan, memory: str, device: str) -> None:
     side = plan.recipe.image_shape[0]
     tasks = f"{len(plan.tasks)}, with {' or '.join(map(str, sizes))} of {classes:,} classes each"
     rows = [
-        ("Data", f"{plan.data_name}: {train:,} training and {test:,} {tested} images, {side} px"),
-        ("Splits", plan.splits),
+        ("Data", f"{plan.data.name}: {train:,} training and {test:,} {tested} images, {side} px"),
+        ("Splits", plan.data.splits),
         ("Classes", _classes_line(plan)),
         ("Tasks", tasks if len(plan.tasks) > 1 else ""),
         ("Method", _method_line(plan)),

@@ -38,7 +38,6 @@ class Plan(Setup):
 
     Attributes:
         earlier: What the run continues. Its classes come first.
-        complete: Whether the data is one of the paper's sets, with all its images.
         identity: What decides the result. A folder resumes only under an equal one.
         notes: What the user should know about the data and the settings, a line each.
     """
@@ -47,9 +46,7 @@ class Plan(Setup):
     earlier: Origin | None
     rules: Rules
     folder: Path
-    data_name: str
-    splits: str
-    complete: bool
+    data: ImageSet
     tasks: list[Task]
     identity: dict[str, Any]
     notes: list[str]
@@ -117,9 +114,7 @@ def _plan(config: RunConfig, earlier: Origin | None, rules: Rules) -> Plan:
         earlier=earlier,
         rules=rules,
         folder=place,
-        data_name=data.name,
-        splits=data.splits,
-        complete=data.paper_tasks is not None,
+        data=data,
         tasks=tasks,
         identity=identity,
         notes=notes,

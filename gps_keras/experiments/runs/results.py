@@ -35,9 +35,9 @@ def results_of(
         "config": {**plan.config.as_stored(), "method_args": hyperparameters},
         "given_method_args": format_method_args(plan.config.method_args),
         "data": {
-            "name": plan.data_name,
-            "fingerprint": plan.identity["dataset"],
-            "complete": plan.complete,
+            "name": plan.data.name,
+            "fingerprint": plan.data.fingerprint,
+            "complete": plan.data.paper_tasks is not None,
         },
         "classes": plan.classes,
         "task_classes": [task.classes for task in plan.tasks],
