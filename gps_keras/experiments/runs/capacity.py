@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import subprocess
 
 import psutil
 
@@ -11,6 +10,7 @@ from gps_keras.encoders.names import FROM_SCRATCH
 from gps_keras.experiments.runs.plan import Plan
 from gps_keras.gps.scr import SCR
 from gps_keras.lda.slda import SLDA
+from gps_keras.utils.programs import output_of
 from gps_keras.utils.tensors import has_gpu
 
 # Of the reduced ResNet-18 in training: gps takes 16 GB for 220 images of 224 px.
@@ -53,7 +53,7 @@ def _device_bytes() -> int | None:
     if not has_gpu():
         return psutil.virtual_memory().total
     # TensorFlow does not tell a GPU's size.
-    query = ["nvidia-smi", "--query-gpu=memory.total", "--format=csv,noheader,nounits"]
-    with contextlib.suppress(OSError, ValueError, subprocess.SubprocessError):
-        return max(map(int, subprocess.check_output(query, timeout=10).split())) * 2**20
+    sizes = output_of("nvidia-smi", "--query-gpu=memory.total", "--format=csv,noheader,nounits")
+    with contextlib.suppress(ValueError):
+        return max(map(int, sizes.split())) * 2**20
     return None

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import platform
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import tensorflow as tf
 
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.utils import VERSION
+from gps_keras.utils.programs import output_of
 from gps_keras.utils.system import available_cores
 from gps_keras.utils.tensors import has_gpu
 from gps_keras.utils.text import counted
@@ -71,10 +71,5 @@ def _commit() -> str | None:
     checkout = Path(__file__).parents[3]
     if not (checkout / ".git").exists():
         return None
-    command = ["git", "describe", "--always", "--dirty", "--exclude=*"]
-    try:
-        return subprocess.check_output(
-            command, cwd=checkout, text=True, stderr=subprocess.DEVNULL, timeout=10
-        ).strip()
-    except (OSError, subprocess.SubprocessError):
-        return None
+    options = ("--always", "--dirty", "--exclude=*")
+    return output_of("git", "-C", str(checkout), "describe", *options).strip() or None

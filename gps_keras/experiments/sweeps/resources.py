@@ -3,12 +3,12 @@
 import dataclasses
 import itertools
 import os
-import subprocess
 
 import psutil
 
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.options import Options, option
+from gps_keras.utils.programs import output_of
 from gps_keras.utils.system import available_cores
 
 _THREAD_VARIABLES = (
@@ -87,10 +87,4 @@ def _visible_gpus() -> list[str]:
             itertools.takewhile(lambda e: e.isdecimal() or e.startswith(("GPU-", "MIG-")), entries)
         )
     # By UUID, because nvidia-smi and CUDA may number the cards differently.
-    query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
-    try:
-        return subprocess.run(
-            query, capture_output=True, text=True, check=True, timeout=60
-        ).stdout.split()
-    except (OSError, subprocess.SubprocessError):
-        return []
+    return output_of("nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader", timeout=60).split()
