@@ -1,14 +1,13 @@
 """From a data set's name or path to a decoded data set."""
 
-import contextlib
 import dataclasses
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
 from gps_keras.data import catalog, locations
-from gps_keras.data.cache.building import Request, refuse_absent
+from gps_keras.data.cache.building import Found, Request, refuse_absent
 from gps_keras.data.cache.store import cached
 from gps_keras.data.catalog import NAMED_SETS, TFDS_PREFIX, NamedSet, resolved, short_name
 from gps_keras.data.io import archives
@@ -25,16 +24,6 @@ from gps_keras.utils.system import absolute
 from gps_keras.utils.text import a_few, reason
 
 MAX_IMAGE_SIZE = 4096
-
-
-class _Found(NamedTuple):
-    """A data set that may not have been read yet. `stamp` changes when its files do."""
-
-    name: str
-    where: str
-    read: Callable[[], Source]
-    stamp: Callable[[], str]
-    notes: tuple[str, ...] = ()
 
 
 def load_dataset(
@@ -93,23 +82,15 @@ def load_dataset(
         class_folders, label_column, test_only, group_folders, growing, image_column, several
     )
     data_dir = absolute(data_dir or locations.default_data_dir())
-    with _finding(dataset, data_dir, class_list, layout) as (found, classes):
+    with _reaching(dataset), ExitStack() as stack:
+        found = _find(dataset, data_dir, class_list, layout, stack)
         request = Request(
-            found.name,
-            found.where,
-            image_size,
-            classes,
-            skip_unreadable,
-            min_classes,
-            layout,
-            bicubic,
-            released_split,
+            found, image_size, skip_unreadable, min_classes, layout, bicubic, released_split
         )
-        images = cached(locations.writable_home(data_dir), request, found.stamp(), found.read)
-    return dataclasses.replace(images, notes=(*found.notes, *images.notes))
+        return cached(locations.writable_home(data_dir), request)
 
 
-@contextlib.contextmanager
+@contextmanager
 def open_source(
     dataset: str,
     *,
@@ -122,25 +103,29 @@ def open_source(
     Nothing is decoded, cached or held out. The samples can be read while the context is open.
     """
     data_dir = absolute(data_dir or locations.default_data_dir())
-    with contextlib.ExitStack() as stack:
-        # Only the reading is inside `_finding`'s handler: the caller's own OSError stays one.
-        with _finding(str(dataset), data_dir, class_list, layout, stack) as (found, classes):
+    with ExitStack() as stack:
+        # Only the reading is inside the handler: the caller's own OSError stays one.
+        with _reaching(dataset):
+            found = _find(str(dataset), data_dir, class_list, layout, stack)
             source = found.read()
-        if classes:
-            names = source.class_names or {sample.class_name for sample in source.samples()}
-            refuse_absent(classes, names, found.where)
-        source = source.narrowed(classes, layout.test_only)
+        if found.classes:
+            refuse_absent(found, source.class_names or {x.class_name for x in source.samples()})
+        source = source.narrowed(found.classes, layout.test_only)
         yield dataclasses.replace(source, notes=(*found.notes, *source.notes))
 
 
-@contextlib.contextmanager
-def _finding(
-    dataset: str,
-    data_dir: Path,
-    class_list: Path | str | None,
-    layout: Layout,
-    keep_open: contextlib.ExitStack | None = None,
-) -> Iterator[tuple[_Found, ClassFilter]]:
+@contextmanager
+def _reaching(dataset: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"Cannot reach {error.filename or dataset}: {reason(error)}."
+        raise InputError(joined([cause, message("Check that path and {--data_dir}.")])) from error
+
+
+def _find(
+    dataset: str, data_dir: Path, class_list: Path | str | None, layout: Layout, stack: ExitStack
+) -> Found:
     if layout.class_folders not in (None, "top", "innermost"):
         template = "{--class_folders} must be top or innermost, but is {given!r}."
         raise InputError(message(template, given=layout.class_folders))
@@ -152,13 +137,8 @@ def _finding(
                 f"Read as comments in the class list: {a_few(unsure)}. "
                 "Put a class in double quotes."
             )
-    try:
-        with contextlib.ExitStack() as stack:
-            found = _Finder(data_dir, classes, layout, keep_open or stack).find(dataset)
-            yield found._replace(notes=(*found.notes, *notes)), classes
-    except OSError as error:
-        cause = f"Cannot reach {error.filename or dataset}: {reason(error)}."
-        raise InputError(joined([cause, message("Check that path and {--data_dir}.")])) from error
+    found = _Finder(data_dir, classes, layout, stack).find(dataset)
+    return found._replace(notes=(*found.notes, *notes), classes=classes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,12 +148,12 @@ class _Finder:
     data_dir: Path
     classes: ClassFilter
     layout: Layout
-    stack: contextlib.ExitStack
+    stack: ExitStack
 
-    def find(self, given: str) -> _Found:
+    def find(self, given: str) -> Found:
         dataset = resolved(given)
         if dataset == demo.NAME:
-            return _Found(dataset, dataset, demo.read, demo.stamp)
+            return Found(dataset, dataset, demo.read, demo.stamp)
         if dataset.startswith(TFDS_PREFIX):
             return self._in_tfds(dataset.removeprefix(TFDS_PREFIX), None)
         if dataset in NAMED_SETS:
@@ -185,7 +165,7 @@ class _Finder:
             )
         return self._at(Path(dataset), None)
 
-    def _named(self, named: NamedSet) -> _Found:
+    def _named(self, named: NamedSet) -> Found:
         home = locations.writable_home(self.data_dir)
         path = named.find_in(self.data_dir)
         if path is None and home != self.data_dir:
@@ -201,7 +181,7 @@ class _Finder:
         path = path or fetch(named.downloads, home)
         return self._at(path, named)._replace(notes=(f"Read from {path}.",))
 
-    def _at(self, path: Path, named: NamedSet | None) -> _Found:
+    def _at(self, path: Path, named: NamedSet | None) -> Found:
         reader = named.benchmark.name if named else None
         name, path = reader or short_name(path.name), path.resolve()
         if path.is_dir():
@@ -219,17 +199,17 @@ class _Finder:
                 root = self.stack.enter_context(archives.open_archive(path))
                 return catalog.read_tree(root, named, self.classes, self.layout)
 
-            return _Found(name, str(path), read, lambda: stamp_of([str(path)], reader))
+            return Found(name, str(path), read, lambda: stamp_of([str(path)], reader))
         notes = tuple(map(as_flags, source.notes))
         return _already_read(name, path, source, reader, notes, source.splits)
 
-    def _in_tfds(self, name: str, named: NamedSet | None) -> _Found:
+    def _in_tfds(self, name: str, named: NamedSet | None) -> Found:
         benchmark = named.benchmark if named else None
         folder, source = tfds.read(name, self.data_dir, benchmark, self.classes)
         short = benchmark.name if benchmark else short_name(name.partition(":")[0])
         return _already_read(short, folder, source, source.benchmark)
 
 
-def _already_read(name: str, where: Path, source: Source, *extra: object) -> _Found:
+def _already_read(name: str, where: Path, source: Source, *extra: object) -> Found:
     paths = [file.path for file in source.files]
-    return _Found(name, str(where), lambda: source, lambda: stamp_of(paths, *extra))
+    return Found(name, str(where), lambda: source, lambda: stamp_of(paths, *extra))

@@ -5,8 +5,9 @@ import dataclasses
 import hashlib
 import json
 import shutil
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from gps_keras.data.cache import decoding
 from gps_keras.data.cache.splitting import arrange
@@ -16,14 +17,25 @@ from gps_keras.utils.messages import argument, as_flags, joined, message
 from gps_keras.utils.text import a_few, counted
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What the user asked for. `where` identifies the data, in messages too."""
+class Found(NamedTuple):
+    """A data set that may not have been read yet, and the `classes` that are wanted of it.
+
+    `where` identifies it, in messages too, and `stamp` changes when its files do.
+    """
 
     name: str
     where: str
+    read: Callable[[], Source]
+    stamp: Callable[[], str]
+    notes: tuple[str, ...] = ()
+    classes: ClassFilter = None
+
+
+class Request(NamedTuple):
+    """What the user asked for. See `load_dataset`."""
+
+    found: Found
     image_size: int | None
-    classes: ClassFilter
     skip_unreadable: bool
     min_classes: int
     layout: Layout
@@ -54,19 +66,19 @@ class Index:
     regrouped: bool
 
 
-def build(source: Source, request: Request, pixels: Path) -> Index:
+def build(request: Request, pixels: Path) -> Index:
     """Writes the file `pixels` and returns its index."""
-    source = source.narrowed(request.classes, request.layout.test_only)
+    source = request.found.read().narrowed(request.found.classes, request.layout.test_only)
     if source.class_names is not None:
         _check_classes(source.class_names, request)
     decoded, size, guessed = _decode(source, request, pixels)
     try:
-        found = {row.class_name for row in decoded.rows}
-        if lost := set(source.class_names or ()) - found:
+        readable = {row.class_name for row in decoded.rows}
+        if lost := set(source.class_names or ()) - readable:
             raise InputError(
                 f"The class {a_few(lost)} has no readable images. Replace them or remove the class."
             )
-        _check_classes(found, request)
+        _check_classes(readable, request)
         share = None if request.layout.test_only else source.test_share
         # A benchmark's split must keep the size that its published results have.
         by_group = not (request.released_split or source.benchmark)
@@ -90,7 +102,7 @@ def build(source: Source, request: Request, pixels: Path) -> Index:
     known = source.benchmark
     complete = known and known.is_complete(len(names), train_count, sum(test_counts))
     return Index(
-        name=known.name if known else request.name,
+        name=known.name if known else request.found.name,
         class_names=names,
         train_counts=train_counts,
         test_counts=test_counts,
@@ -117,26 +129,26 @@ def refuse_unreadable(unreadable: Sequence[str], request: Request) -> None:
 
 def refuse_too_few(names: Collection[str], request: Request) -> None:
     if len(names) < max(1, request.min_classes):
-        found = f"only {counted(len(names), 'class')} ({a_few(names)})" if names else "no images"
+        has = f"only {counted(len(names), 'class')} ({a_few(names)})" if names else "no images"
         least = counted(request.min_classes, "class")
-        cause = f"{request.where} gives {found}, but at least {least} must be there."
-        if request.classes:
+        cause = f"{request.found.where} gives {has}, but at least {least} must be there."
+        if request.found.classes:
             raise InputError(joined([cause, message("Name more in {--class_list}.")]))
         raise InputError(f"{cause} Add a folder for each class.")
 
 
-def refuse_absent(listed: ClassFilter, names: Collection[str], where: str) -> None:
-    if listed and (absent := listed.difference(names)):
+def refuse_absent(found: Found, names: Collection[str]) -> None:
+    if found.classes and (absent := found.classes.difference(names)):
         template = (
             "{--class_list} names {absent}, which {where} does not have. "
             "Correct the list: one class name per line."
         )
-        raise InputError(message(template, absent=a_few(absent), where=where))
+        raise InputError(message(template, absent=a_few(absent), where=found.where))
 
 
 def _check_classes(names: Collection[str], request: Request) -> None:
-    refuse_absent(request.classes, names, request.where)
-    refuse_too_few(request.classes or names, request)
+    refuse_absent(request.found, names)
+    refuse_too_few(request.found.classes or names, request)
 
 
 def _decode(source: Source, request: Request, pixels: Path) -> tuple[decoding.Decoded, int, bool]:
@@ -147,7 +159,7 @@ def _decode(source: Source, request: Request, pixels: Path) -> tuple[decoding.De
         needed, free = (count or 0) * size * size * 3, shutil.disk_usage(pixels.parent).free
         if needed > free:
             raise OSError(f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free")
-        title = f"Decoding {request.name} at {size} px into the cache"
+        title = f"Decoding {request.found.name} at {size} px into the cache"
         return decoding.decode_all(samples(), size, pixels, title, count, request.bicubic)
 
     if size := request.image_size or (source.benchmark and source.benchmark.image_size):

@@ -4,14 +4,13 @@ import dataclasses
 import hashlib
 import itertools
 import json
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from gps_keras.data.cache import building
 from gps_keras.data.cache.building import Index, Request
-from gps_keras.data.source import ImageSet, Source, Split
+from gps_keras.data.source import ImageSet, Split
 from gps_keras.utils import atomic
 from gps_keras.utils.atomic import locked
 from gps_keras.utils.errors import InputError
@@ -25,9 +24,9 @@ _PIXELS = "pixels.u8"
 _INDEX = "index.json"
 
 
-def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source]) -> ImageSet:
-    """Opens the cache under `home`, building it from `source` unless it has this `stamp`."""
-    cache = home / FOLDER_NAME
+def cached(home: Path, request: Request) -> ImageSet:
+    """Opens the cache under `home`, building it unless it has the data set's present stamp."""
+    cache, stamp = home / FOLDER_NAME, request.found.stamp()
     try:
         cache.mkdir(parents=True, exist_ok=True)
         # Another entry may hold the same rows: a repeated run spells out the size that the first
@@ -35,9 +34,7 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
         for size, released in itertools.product(
             {None, request.image_size}, {False, request.released_split}
         ):
-            other = _entry(
-                cache, dataclasses.replace(request, image_size=size, released_split=released)
-            )
+            other = _entry(cache, request._replace(image_size=size, released_split=released))
             if other.exists():
                 with locked(other):
                     index = _current_index(other, stamp, request)
@@ -49,7 +46,7 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
                         return _open(other, index, request)
         entry = _entry(cache, request)
         with locked(entry):
-            index = _current_index(entry, stamp, request) or _write(entry, stamp, request, source())
+            index = _current_index(entry, stamp, request) or _write(entry, stamp, request)
             return _open(entry, index, request)
     except OSError as error:
         cause = f"Cannot write the cache in {cache}: {reason(error)}."
@@ -58,14 +55,15 @@ def cached(home: Path, request: Request, stamp: str, source: Callable[[], Source
 
 
 def _entry(cache: Path, request: Request) -> Path:
-    key = ascii((request.name, request.where, request.image_size, sorted(request.classes or ())))
+    found = request.found
+    key = ascii((found.name, found.where, request.image_size, sorted(found.classes or ())))
     level, column, test_only, grouped, growing, image_column, several = request.layout
     if level or column or test_only:
         key += f"Layout(class_folders={level!a}, label_column={column!a}, test_only={test_only})"
     key += "bicubic" * request.bicubic + "grouped" * grouped + "growing" * growing
     key += f"images in {image_column!a}" if image_column else ""
     key += "lone" * (level == "top" and not several) + "released" * request.released_split
-    return cache / f"{request.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
+    return cache / f"{found.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
 
 
 def _current_index(entry: Path, stamp: str, request: Request) -> Index | None:
@@ -82,13 +80,13 @@ def _current_index(entry: Path, stamp: str, request: Request) -> Index | None:
     return index if whole and (request.skip_unreadable or not index.unreadable) else None
 
 
-def _write(entry: Path, stamp: str, request: Request, source: Source) -> Index:
+def _write(entry: Path, stamp: str, request: Request) -> Index:
     with atomic.replacing(entry) as scratch:
         scratch.mkdir()
-        index = building.build(source, request, scratch / _PIXELS)
+        index = building.build(request, scratch / _PIXELS)
         stored = {
             "format_version": FORMAT_VERSION,
-            "source": request.where,
+            "source": request.found.where,
             "stamp": stamp,
             "index": dataclasses.asdict(index),
         }
@@ -106,7 +104,7 @@ def _open(entry: Path, index: Index, request: Request) -> ImageSet:
     use_groups = index.train_groups and not request.released_split
     groups = np.array(index.train_groups) if use_groups else None
 
-    notes = list(index.notes)
+    notes = [*request.found.notes, *index.notes]
     if index.unreadable:
         skipped = counted(len(index.unreadable), "unreadable image")
         notes.append(f"Skipped {skipped}: {a_few(index.unreadable, most=1)}.")
