@@ -5,11 +5,11 @@ import dataclasses
 import hashlib
 import json
 import shutil
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from gps_keras.data.cache import decoding
+from gps_keras.data.cache.decoding import Row, choose_size, decode_all, guess_size
 from gps_keras.data.cache.splitting import arrange
 from gps_keras.data.source import ClassFilter, Layout, Source
 from gps_keras.utils.errors import InputError
@@ -71,49 +71,52 @@ def build(request: Request, pixels: Path) -> Index:
     source = request.found.read().narrowed(request.found.classes, request.layout.test_only)
     if source.class_names is not None:
         _check_classes(source.class_names, request)
-    decoded, size, guessed = _decode(source, request, pixels)
+    known = source.benchmark
+    asked = request.image_size or (known.image_size if known else None)
+    # A guess is nearly always right, and saves reading every file twice.
+    guess = asked or guess_size(source.samples())
+    rows, unreadable = _decode(source, request, guess, pixels)
+    size = asked or choose_size([row.shape for row in rows])
+    if size != guess:
+        rows, unreadable = _decode(source, request, size, pixels)
+    names = sorted({row.class_name for row in rows})
     try:
-        readable = {row.class_name for row in decoded.rows}
-        if lost := set(source.class_names or ()) - readable:
+        if lost := set(source.class_names or ()).difference(names):
             raise InputError(
                 f"The class {a_few(lost)} has no readable images. Replace them or remove the class."
             )
-        _check_classes(readable, request)
+        _check_classes(names, request)
         share = None if request.layout.test_only else source.test_share
         # A benchmark's split must keep the size that its published results have.
-        by_group = not (request.released_split or source.benchmark)
-        arranged = arrange(decoded.rows, share, by_group, request.layout.growing)
+        by_group = not (request.released_split or known)
+        arranged = arrange(rows, share, by_group, request.layout.growing)
     except InputError:
         # Unreadable files are the likelier cause.
-        refuse_unreadable(decoded.unreadable, request)
+        refuse_unreadable(unreadable, request)
         raise
-    names, order, train_count = arranged.class_names, arranged.order, arranged.train_count
-    _reorder(pixels, order, row_bytes=size * size * 3)
+    train, test = arranged.train, arranged.test
+    _reorder(pixels, train + test, row_bytes=size * size * 3)
 
-    train_counts, test_counts = (
-        _counts([decoded.rows[row].class_name for row in part], names)
-        for part in (order[:train_count], order[train_count:])
-    )
+    train_counts, test_counts = (_counts([rows[n] for n in part], names) for part in (train, test))
     content = hashlib.sha256(json.dumps([names, train_counts, test_counts, size]).encode())
     with pixels.open("rb") as file:
         fingerprint = hashlib.file_digest(file, lambda: content).hexdigest()
 
-    notes = [*source.notes, *arranged.notes, *_depth_notes(decoded.bits_used)]
-    known = source.benchmark
-    complete = known and known.is_complete(len(names), train_count, sum(test_counts))
+    notes = [*source.notes, *arranged.notes, *_depth_notes(rows)]
+    complete = known and known.is_complete(len(names), len(train), len(test))
     return Index(
         name=known.name if known else request.found.name,
         class_names=names,
         train_counts=train_counts,
         test_counts=test_counts,
         image_size=size,
-        resized_by_guess=guessed,
+        resized_by_guess=not asked and any(row.shape != (size, size) for row in rows),
         fingerprint=fingerprint,
         paper_tasks=known.tasks if known and complete else None,
         notes=list(map(as_flags, notes)),
         splits=source.splits,
-        test_origins=[decoded.rows[row].origin for row in order[train_count:]],
-        unreadable=sorted(decoded.unreadable),
+        test_origins=[rows[n].origin for n in test],
+        unreadable=sorted(unreadable),
         train_groups=arranged.train_groups,
         regrouped=arranged.regrouped,
     )
@@ -151,30 +154,18 @@ def _check_classes(names: Collection[str], request: Request) -> None:
     refuse_too_few(request.found.classes or names, request)
 
 
-def _decode(source: Source, request: Request, pixels: Path) -> tuple[decoding.Decoded, int, bool]:
-    """Returns the pass, the image size, and whether that size was this package's own choice."""
-    count, samples = source.count, source.samples
-
-    def run(size: int) -> decoding.Decoded:
-        needed, free = (count or 0) * size * size * 3, shutil.disk_usage(pixels.parent).free
-        if needed > free:
-            raise OSError(f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free")
-        title = f"Decoding {request.found.name} at {size} px into the cache"
-        return decoding.decode_all(samples(), size, pixels, title, count, request.bicubic)
-
-    if size := request.image_size or (source.benchmark and source.benchmark.image_size):
-        return run(size), size, False
-    # A guess is nearly always right, and saves reading every file twice.
-    guess = decoding.guess_size(samples())
-    decoded = run(guess)
-    size = decoding.choose_size(decoded.shapes)
-    if size != guess:
-        decoded = run(size)
-    return decoded, size, set(decoded.shapes) != {(size, size)}
+def _decode(
+    source: Source, request: Request, size: int, pixels: Path
+) -> tuple[list[Row], list[str]]:
+    needed, free = (source.count or 0) * size * size * 3, shutil.disk_usage(pixels.parent).free
+    if needed > free:
+        raise OSError(f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free")
+    title = f"Decoding {request.found.name} at {size} px into the cache"
+    return decode_all(source.samples(), size, pixels, title, source.count, request.bicubic)
 
 
-def _counts(labels: list[str], names: list[str]) -> list[int]:
-    counter = collections.Counter(labels)
+def _counts(rows: list[Row], names: list[str]) -> list[int]:
+    counter = collections.Counter(row.class_name for row in rows)
     return [counter[name] for name in names]
 
 
@@ -199,7 +190,8 @@ def _reorder(pixels: Path, order: list[int], row_bytes: int) -> None:
                 place = order[place]
 
 
-def _depth_notes(bits_used: Mapping[int, int]) -> list[str]:
+def _depth_notes(rows: list[Row]) -> list[str]:
+    bits_used = collections.Counter(row.bits_used for row in rows if row.bits_used)
     if set(bits_used) <= {16}:
         return []
     counts = ", ".join(f"{count:,} as {bits}-bit" for bits, count in sorted(bits_used.items()))

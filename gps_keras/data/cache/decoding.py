@@ -1,7 +1,6 @@
 """One pass over a source: every image decoded, resized and appended to a file."""
 
 import collections
-import dataclasses
 import hashlib
 import itertools
 from collections.abc import Iterable, Iterator
@@ -28,7 +27,7 @@ _MAX_THREADS = 8
 
 
 class Row(NamedTuple):
-    """An image that was written. `digest` hashes its pixels before resizing."""
+    """An image that was written. Its pixels' `digest` and `shape` are from before resizing."""
 
     is_test: bool
     class_name: str
@@ -36,18 +35,8 @@ class Row(NamedTuple):
     origin: str
     sketch: bytes
     family: int
-
-
-@dataclasses.dataclass
-class Decoded:
-    """The outcome of a pass. `shapes` counts the images of each (width, height) as stored."""
-
-    rows: list[Row] = dataclasses.field(default_factory=list)
-    shapes: collections.Counter[tuple[int, int]] = dataclasses.field(
-        default_factory=collections.Counter
-    )
-    bits_used: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
-    unreadable: list[str] = dataclasses.field(default_factory=list)
+    shape: tuple[int, int]
+    bits_used: int | None
 
 
 class Picture(NamedTuple):
@@ -60,38 +49,37 @@ class Picture(NamedTuple):
 
 def decode_all(
     samples: Iterable[Sample], size: int, target: Path, title: str, count: int | None, bicubic: bool
-) -> Decoded:
-    """Writes the readable samples to `target` as raw RGB rows, holding only a few in memory."""
-    decoded = Decoded()
+) -> tuple[list[Row], list[str]]:
+    """Writes samples to `target` as raw RGB, a few at a time. Also names the unreadable ones."""
+    rows, unreadable = [], []
     with target.open("wb") as file, progress(title, count, "images", announced=True) as advance:
         for sample, outcome in outcomes(samples, size, bicubic):
             origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
             if isinstance(outcome, str):
-                decoded.unreadable.append(f"{origin}: {outcome}")
+                unreadable.append(f"{origin}: {outcome}")
             else:
                 file.write(outcome.pixels)
                 marks = outcome.digest, origin, outcome.sketch, family(sample)
-                decoded.rows.append(Row(sample.is_test, sample.class_name, *marks))
-                decoded.bits_used.update(filter(None, [outcome.bits_used]))
-                decoded.shapes[outcome.shape] += 1
+                stored = outcome.shape, outcome.bits_used
+                rows.append(Row(sample.is_test, sample.class_name, *marks, *stored))
             advance(1)
-    return decoded
+    return rows, unreadable
 
 
 def guess_size(samples: Iterable[Sample]) -> int:
     """What `choose_size` says of the first few samples."""
     first = [outcome for _, outcome in outcomes(itertools.islice(samples, 8), size=1)]
-    return choose_size(collections.Counter(x.shape for x in first if not isinstance(x, str)))
+    return choose_size([x.shape for x in first if not isinstance(x, str)])
 
 
-def choose_size(shapes: collections.Counter[tuple[int, int]]) -> int:
+def choose_size(shapes: list[tuple[int, int]]) -> int:
     """The images' own size if they are equal, square and small; else one that a CPU can train."""
-    if len(shapes) == 1:
-        [(width, height)] = shapes
+    if len(set(shapes)) == 1:
+        width, height = shapes[0]
         if width == height <= LARGEST_OWN_SIZE:
             return width
-    small = sum(count for shape, count in shapes.items() if min(shape) < 64)
-    return 32 if 2 * small > shapes.total() else 64
+    small = [shape for shape in shapes if min(shape) < 64]
+    return 32 if 2 * len(small) > len(shapes) else 64
 
 
 def outcomes(

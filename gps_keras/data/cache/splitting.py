@@ -14,16 +14,15 @@ from gps_keras.utils.text import a_few, counted
 
 
 class Arrangement(NamedTuple):
-    """`order` lists the rows: `train_count` for training, then those for testing.
+    """The numbers of the rows in each split, in the order in which they are stored.
 
     Attributes:
         train_groups: Each training row's group of near-copies. Empty if there are none.
         regrouped: Whether near-copies changed the test split.
     """
 
-    class_names: list[str]
-    order: list[int]
-    train_count: int
+    train: list[int]
+    test: list[int]
     notes: list[str]
     train_groups: list[int]
     regrouped: bool
@@ -39,11 +38,11 @@ def arrange(
     `test_share`, every row is for testing. If `growing`, a class may go without a test image.
     """
     order = sorted(range(len(rows)), key=lambda n: (rows[n].class_name, rows[n].digest))
-    names = sorted({row.class_name for row in rows})
+    names = {row.class_name for row in rows}
     if test_share is None:
-        return Arrangement(names, order, 0, [], [], False)
-    refuse_test_only(set(names) - {row.class_name for row in rows if not row.is_test})
-    untested = set(names) - {row.class_name for row in rows if row.is_test}
+        return Arrangement([], order, [], [], False)
+    refuse_test_only(names - {row.class_name for row in rows if not row.is_test})
+    untested = names - {row.class_name for row in rows if row.is_test}
     digests = [row.digest for row in rows]
     sketches = np.frombuffer(b"".join(row.sketch for row in rows), np.uint8)
     families = np.array([row.family for row in rows], np.uint64)
@@ -67,7 +66,7 @@ def arrange(
     notes = list(_copies(rows))
     if held_out:
         scope = f"No test images of {a_few(untested)}"
-        cause = "No test split" if len(untested) == len(names) else scope
+        cause = "No test split" if untested == names else scope
         held = f"held out {test_share:.0%} of each class ({counted(len(held_out), 'image')})"
         notes.append(joined([f"{cause}: {held},", message("the same ones for every {--seed}.")]))
     if lone:
@@ -76,7 +75,7 @@ def arrange(
     train_groups = [groups[n] for n in train]
     if not by_group or len(set(train_groups)) == len({digests[n] for n in train}):
         train_groups = []
-    return Arrangement(names, train + test, len(train), notes, train_groups, held_out != plain)
+    return Arrangement(train, test, notes, train_groups, held_out != plain)
 
 
 def _hold_out(
