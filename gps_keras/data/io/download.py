@@ -37,10 +37,6 @@ class Download:
         return self.url.rpartition("/")[2]
 
 
-class _DownloadError(Exception):
-    pass
-
-
 def fetch(choices: Sequence[Download], folder: Path) -> Path:
     """Puts the first of `choices` that can be had into `folder`, and returns its path."""
     failures = []
@@ -52,7 +48,7 @@ def fetch(choices: Sequence[Download], folder: Path) -> Path:
                 if not target.exists():
                     _fetch(download, target)
             return target
-        except (_DownloadError, OSError) as error:
+        except OSError as error:
             failures.append(reason(error))
     first = choices[0]
     cause = f"Cannot download {first.file_name}: {'; '.join(dict.fromkeys(failures))}.\n"
@@ -85,7 +81,8 @@ def _explained(error: "requests.RequestException", kept: int = 0) -> tuple[str, 
     if isinstance(error, requests.exceptions.ProxyError):
         return "the proxy cannot be reached (check HTTPS_PROXY and HTTP_PROXY)", len(PAUSES)
     if isinstance(error, requests.HTTPError) and (reply := error.response) is not None:
-        return f"the server answered {reply.status_code} {reply.reason}", len(PAUSES)
+        patience = len(PAUSES) if reply.status_code in _PASSING_STATUSES else 0
+        return f"the server answered {reply.status_code} {reply.reason}", patience
     if isinstance(error, requests.ReadTimeout):
         return f"the server was silent for {READ_SECONDS:g} seconds", len(PAUSES)
     if kept:
@@ -107,7 +104,7 @@ def _fetch(download: Download, target: Path) -> None:
             why, patience = _explained(error, _size(partial))
             failures = 0 if _size(partial) > before else failures + 1
             if failures > patience or not tries_left:
-                raise _DownloadError(why) from error
+                raise OSError(why) from error
             if failures:
                 say(f"{download.file_name}: {why}. Trying again in {PAUSES[failures - 1]} s.")
                 time.sleep(PAUSES[failures - 1])
@@ -117,7 +114,7 @@ def _fetch(download: Download, target: Path) -> None:
         )
     if digest.hexdigest() != download.checksum:
         partial.unlink()
-        raise _DownloadError("the file that came has the wrong checksum")
+        raise OSError("the file that came has the wrong checksum")
     partial.replace(target)
 
 
@@ -130,12 +127,9 @@ def _receive(download: Download, partial: Path) -> None:
     with requests.get(download.url, headers=headers, stream=True, timeout=timeout) as reply:
         if have and reply.status_code == requests.codes.range_not_satisfiable:
             return  # Nothing is left to send; the checksum decides.
-        if reply.status_code in _PASSING_STATUSES:
-            reply.raise_for_status()
-        if not reply.ok:
-            raise _DownloadError(f"the server answered {reply.status_code} {reply.reason}")
+        reply.raise_for_status()
         if "html" in reply.headers.get("Content-Type", ""):
-            raise _DownloadError("the server sent a web page, perhaps an error or a login form")
+            raise OSError("the server sent a web page, perhaps an error or a login form")
         if reply.status_code != requests.codes.partial_content:
             have = 0
         length = reply.headers.get("Content-Length", "")
