@@ -98,9 +98,7 @@ class Source:
         splits: str = "",
     ) -> "Source":
         """A source of image files, with the `indexes` from which their labels came."""
-        pairs = [(each.picture, each) for each in samples if isinstance(each.picture, File)]
-        pairs.sort(key=lambda pair: pair[0].position)
-        ordered = [sample for _, sample in pairs]
+        ordered = sorted(samples, key=lambda sample: sample.picture.position)
         if len(names := {sample.class_name for sample in ordered}) > MAX_CLASSES:
             template = (
                 "There are {count:,} classes, and the limit is {most:,}. Check that they are "
@@ -109,7 +107,7 @@ class Source:
             raise InputError(message(template, count=len(names), most=MAX_CLASSES))
         return cls(
             samples=lambda: ordered,
-            files=[*indexes, *(file for file, _ in pairs)],
+            files=[*indexes, *(sample.picture for sample in ordered)],
             count=len(ordered),
             class_names=names,
             splits=splits,

@@ -35,13 +35,11 @@ _RECORD = np.dtype([("coarse", "u1"), ("fine", "u1"), ("planes", "u1", 3072)])
 
 
 def recognises(folder: Folder) -> bool:
-    return _files(folder) is not None
+    return bool(_files(folder))
 
 
 def read(root: Folder, wanted: ClassFilter) -> Source:
-    files = _files(root)
-    assert files is not None
-    train, test, names_file = files
+    train, test, names_file = _files(root)
 
     def samples() -> Iterator[Sample]:
         if names_file.name == "meta":
@@ -52,15 +50,15 @@ def read(root: Folder, wanted: ClassFilter) -> Source:
             for image, name in _labelled_images(file, names):
                 yield Sample(image, name, is_test=file is test)
 
-    return Source(samples, files)
+    return Source(samples, [train, test, names_file])
 
 
-def _files(folder: Folder) -> list[File] | None:
+def _files(folder: Folder) -> list[File]:
     for names in (_BINARY, _PYTHON):
         files = [entry for name in names if isinstance(entry := folder.entries.get(name), File)]
         if len(files) == len(names):
             return files
-    return None
+    return []
 
 
 def _labelled_images(file: File, names: list[str]) -> list[tuple[np.ndarray, str]]:

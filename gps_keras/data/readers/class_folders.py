@@ -31,17 +31,6 @@ def unwrap(root: Folder, is_class: Callable[[Folder], bool] = lambda folder: Fal
     return root
 
 
-def test_split(root: Folder, patterns: Sequence[str]) -> tuple[list[Folder], list[str]]:
-    """The first of the named splits that has class folders, and a note if some have none."""
-    notes: list[str] = []
-    for pattern in patterns:
-        splits = root.folders_named(pattern)
-        if labelled := [split for split in splits if holds_folders(split)]:
-            return labelled, notes
-        notes += [f"{split.name}/ has no class folders, so no labels." for split in splits]
-    return [], notes
-
-
 def inside(split: Folder) -> Folder:
     """The folder above a split's classes, also under `train/train/` or `train/images/`."""
     while len(x := split.folders) == 1 and (is_container(x[0].name) or x[0].name == split.name):

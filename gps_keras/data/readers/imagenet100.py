@@ -35,5 +35,9 @@ def read_folders(root: Folder, wanted: ClassFilter) -> Source:
     root = top_folder(root)
     train = root.folders_named(class_folders.TRAIN) or [root]
     wanted, notes = choose_classes((x.name for x in class_folders.classes_in(train)), wanted)
-    test, more = class_folders.test_split(root, (class_folders.VALIDATION, class_folders.TEST))
-    return class_folders.from_splits(train, test, wanted, notes + more)
+    for pattern in (class_folders.VALIDATION, class_folders.TEST):
+        splits = root.folders_named(pattern)
+        if test := list(filter(class_folders.holds_folders, splits)):
+            break
+        notes += [f"{split.name}/ has no class folders, so no labels." for split in splits]
+    return class_folders.from_splits(train, test, wanted, notes)
