@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import hashlib
 import json
-import shutil
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -68,17 +67,18 @@ class Index:
 
 def build(request: Request, pixels: Path) -> Index:
     """Writes the file `pixels` and returns its index."""
-    source = request.found.read().narrowed(request.found.classes, request.layout.test_only)
+    found = request.found
+    source = found.read().narrowed(found.classes, request.layout.test_only)
     if source.class_names is not None:
         _check_classes(source.class_names, request)
     known = source.benchmark
     asked = request.image_size or (known.image_size if known else None)
     # A guess is nearly always right, and saves reading every file twice.
     guess = asked or guess_size(source.samples())
-    rows, unreadable = _decode(source, request, guess, pixels)
+    rows, unreadable = decode_all(source, found.name, guess, request.bicubic, pixels)
     size = asked or choose_size([row.shape for row in rows])
     if size != guess:
-        rows, unreadable = _decode(source, request, size, pixels)
+        rows, unreadable = decode_all(source, found.name, size, request.bicubic, pixels)
     names = sorted({row.class_name for row in rows})
     try:
         if lost := set(source.class_names or ()).difference(names):
@@ -105,7 +105,7 @@ def build(request: Request, pixels: Path) -> Index:
     notes = [*source.notes, *arranged.notes, *_depth_notes(rows)]
     complete = known and known.is_complete(len(names), len(train), len(test))
     return Index(
-        name=known.name if known else request.found.name,
+        name=known.name if known else found.name,
         class_names=names,
         train_counts=train_counts,
         test_counts=test_counts,
@@ -152,16 +152,6 @@ def refuse_absent(found: Found, names: Collection[str]) -> None:
 def _check_classes(names: Collection[str], request: Request) -> None:
     refuse_absent(request.found, names)
     refuse_too_few(request.found.classes or names, request)
-
-
-def _decode(
-    source: Source, request: Request, size: int, pixels: Path
-) -> tuple[list[Row], list[str]]:
-    needed, free = (source.count or 0) * size * size * 3, shutil.disk_usage(pixels.parent).free
-    if needed > free:
-        raise OSError(f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free")
-    title = f"Decoding {request.found.name} at {size} px into the cache"
-    return decode_all(source.samples(), size, pixels, title, source.count, request.bicubic)
 
 
 def _counts(rows: list[Row], names: list[str]) -> list[int]:

@@ -3,6 +3,7 @@
 import collections
 import hashlib
 import itertools
+import shutil
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -15,7 +16,7 @@ from gps_keras.data.io import images
 from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.tree import File
 from gps_keras.data.near_copies import family, sketch
-from gps_keras.data.source import Sample
+from gps_keras.data.source import Sample, Source
 from gps_keras.utils.progress import progress
 from gps_keras.utils.system import available_cores
 from gps_keras.utils.text import reason
@@ -27,19 +28,21 @@ _MAX_THREADS = 8
 
 
 class Row(NamedTuple):
-    """An image that was written. Its pixels' `digest` and `shape` are from before resizing."""
+    """An image that was written: what its sample said, then its `Picture` without the pixels."""
 
     is_test: bool
     class_name: str
-    digest: bytes
     origin: str
-    sketch: bytes
     family: int
+    digest: bytes
     shape: tuple[int, int]
     bits_used: int | None
+    sketch: bytes
 
 
 class Picture(NamedTuple):
+    """Only `pixels` are resized. `digest` hashes the original ones, and `shape` is theirs."""
+
     pixels: bytes
     digest: bytes
     shape: tuple[int, int]
@@ -48,21 +51,24 @@ class Picture(NamedTuple):
 
 
 def decode_all(
-    samples: Iterable[Sample], size: int, target: Path, title: str, count: int | None, bicubic: bool
+    source: Source, name: str, size: int, bicubic: bool, target: Path
 ) -> tuple[list[Row], list[str]]:
-    """Writes samples to `target` as raw RGB, a few at a time. Also names the unreadable ones."""
+    """Writes the readable samples to `target` as raw RGB rows, holding only a few in memory."""
+    needed, free = (source.count or 0) * size * size * 3, shutil.disk_usage(target.parent).free
+    if needed > free:
+        raise OSError(f"it needs {needed / 1e9:,.1f} GB and {free / 1e9:,.1f} GB are free")
+    title = f"Decoding {name} at {size} px into the cache"
     rows, unreadable = [], []
-    with target.open("wb") as file, progress(title, count, "images", announced=True) as advance:
-        for sample, outcome in outcomes(samples, size, bicubic):
+    with target.open("wb") as file, progress(title, source.count, "images", announced=True) as step:
+        for sample, outcome in outcomes(source.samples(), size, bicubic):
             origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
             if isinstance(outcome, str):
                 unreadable.append(f"{origin}: {outcome}")
             else:
                 file.write(outcome.pixels)
-                marks = outcome.digest, origin, outcome.sketch, family(sample)
-                stored = outcome.shape, outcome.bits_used
-                rows.append(Row(sample.is_test, sample.class_name, *marks, *stored))
-            advance(1)
+                marks = outcome.digest, outcome.shape, outcome.bits_used, outcome.sketch
+                rows.append(Row(sample.is_test, sample.class_name, origin, family(sample), *marks))
+            step(1)
     return rows, unreadable
 
 
