@@ -8,52 +8,52 @@ The changes are made in the order of the flags below, and either all of them are
 import sys
 from collections.abc import Sequence
 
-from absl import flags
+from absl.flags import FlagValues
 
 from gps_keras.classifier.shared import SharedFolder
+from gps_keras.cli.flags import Flag, require_only_flags
 from gps_keras.cli.lessons import model_summary
-from gps_keras.cli.models import define_model_flags
-from gps_keras.cli.running import require_only_flags, run_command
+from gps_keras.cli.models import MODEL_FOLDER, model_flags
+from gps_keras.cli.running import run_command
 from gps_keras.cli.startup import lay_out_threads
 from gps_keras.methods.plugins import load_plugin
 from gps_keras.storage.places import require_model_folder
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import expanded
 
+_FLAGS = {
+    "model": MODEL_FOLDER,
+    "merge": Flag("Take in all that this other model or run has learnt. Can be repeated.", []),
+    "forget_images": Flag("Take out this image, or this folder's. Can be repeated.", []),
+    "forget": Flag("Remove this class. Can be repeated.", []),
+    "rename": Flag("The class to rename. Can be repeated, with a --to each.", []),
+    "to": Flag("Its new name. If that class exists, the two become one.", []),
+    **model_flags(),
+}
+
 
 def main(argv: Sequence[str]) -> int:
-    values = flags.FlagValues()
-    flags.DEFINE_string("model", None, "The model's folder.", flag_values=values)
-    for name, text in {
-        "merge": "Take in all that this other model or run has learnt. Can be repeated.",
-        "forget_images": "Take out this image, or this folder's. Can be repeated.",
-        "forget": "Remove this class. Can be repeated.",
-        "rename": "The class to rename. Can be repeated, with a --to each.",
-        "to": "Its new name. If that class exists, the two become one.",
-    }.items():
-        flags.DEFINE_multi_string(name, [], text, flag_values=values)
-    define_model_flags(values)
+    return run_command(argv, __doc__, _FLAGS, _edit)
 
-    def body(arguments: list[str]) -> None:
-        require_only_flags(arguments)
-        changes = values.merge + values.forget_images + values.forget + values.rename
-        if not values.model or not changes or len(values.rename) != len(values.to):
-            raise InputError(
-                "Give --model=DIR, and --rename=OLD with --to=NEW, or --forget=NAME, "
-                "--forget_images=PATH or --merge=OTHER."
-            )
-        require_model_folder(place := expanded(values.model))
-        load_plugin(values.plugin)
-        with SharedFolder(place).changing() as model:
-            lay_out_threads(model.settings["method"])
-            for other in values.merge:
-                model.merge(other)
-            model.forget(values.forget, values.forget_images or None)
-            for old, new in zip(values.rename, values.to, strict=True):
-                model.rename(old, new)
-        print(model_summary(model.classes, place))
 
-    return run_command(argv, __doc__, values, body)
+def _edit(values: FlagValues, arguments: list[str]) -> None:
+    require_only_flags(arguments)
+    changes = values.merge + values.forget_images + values.forget + values.rename
+    if not values.model or not changes or len(values.rename) != len(values.to):
+        raise InputError(
+            "Give --model=DIR, and --rename=OLD with --to=NEW, or --forget=NAME, "
+            "--forget_images=PATH or --merge=OTHER."
+        )
+    require_model_folder(place := expanded(values.model))
+    load_plugin(values.plugin)
+    with SharedFolder(place).changing() as model:
+        lay_out_threads(model.settings["method"])
+        for other in values.merge:
+            model.merge(other)
+        model.forget(values.forget, values.forget_images or None)
+        for old, new in zip(values.rename, values.to, strict=True):
+            model.rename(old, new)
+    print(model_summary(model.classes, place))
 
 
 if __name__ == "__main__":

@@ -9,40 +9,40 @@ every image. Images that the model was trained on are left out.
 import sys
 from collections.abc import Sequence
 
-from absl import flags
+from absl.flags import FlagValues
 
-from gps_keras.cli.models import define_model_flags, model_to_ask, page_path
+from gps_keras.cli.flags import Flag, flag_values
+from gps_keras.cli.models import ANY_MODEL, model_flags, model_to_ask, page_path
 from gps_keras.cli.printing import FORMATS, figures_as
-from gps_keras.cli.running import flag_values, run_command
+from gps_keras.cli.running import run_command
 from gps_keras.data.reading import Reading
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute
 
+_FLAGS = {
+    "model": ANY_MODEL,
+    "format": Flag("table, csv or json.", "table", choices=FORMATS),
+    "report": Flag("Also write this HTML page, with the confusion matrix and the worst mistakes."),
+    **model_flags(*Reading.names()),
+}
+
 
 def main(argv: Sequence[str]) -> int:
-    values = flags.FlagValues()
-    flags.DEFINE_string(
-        "model", None, "A model folder, a run folder or a .keras file.", flag_values=values
-    )
-    flags.DEFINE_enum("format", "table", FORMATS, "table, csv or json.", flag_values=values)
-    page_help = "Also write this HTML page, with the confusion matrix and the worst mistakes."
-    flags.DEFINE_string("report", None, page_help, flag_values=values)
-    define_model_flags(values, *Reading.names())
+    return run_command(argv, __doc__, _FLAGS, _evaluate)
 
-    def body(paths: list[str]) -> None:
-        if not values.model or len(paths) != 1:
-            raise InputError("Give --model=DIR and one folder, archive or table of labels.")
-        page, reading = page_path(values.report), Reading(**flag_values(values, Reading.names()))
-        with model_to_ask(values).scoring(paths[0], None, reading) as card:
-            sys.stdout.write(figures_as(values.format, card.figures()))
-            if page:
-                from gps_keras.experiments.reports.pages.mistakes import write_evaluation_page
 
-                place = absolute(values.model)
-                folder = place.parent if place.is_file() else place
-                write_evaluation_page(page, card, f"{folder.name} on {absolute(paths[0]).name}")
+def _evaluate(values: FlagValues, paths: list[str]) -> None:
+    if not values.model or len(paths) != 1:
+        raise InputError("Give --model=DIR and one folder, archive or table of labels.")
+    page, reading = page_path(values.report), Reading(**flag_values(values, Reading.names()))
+    with model_to_ask(values).scoring(paths[0], None, reading) as card:
+        sys.stdout.write(figures_as(values.format, card.figures()))
+        if page:
+            from gps_keras.experiments.reports.pages.mistakes import write_evaluation_page
 
-    return run_command(argv, __doc__, values, body)
+            place = absolute(values.model)
+            folder = place.parent if place.is_file() else place
+            write_evaluation_page(page, card, f"{folder.name} on {absolute(paths[0]).name}")
 
 
 if __name__ == "__main__":

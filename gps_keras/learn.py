@@ -10,13 +10,14 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from absl import flags
+from absl.flags import FlagValues
 
 from gps_keras.classifier.image_classifier import ImageClassifier
 from gps_keras.classifier.photos import LabelledImages, labelled
+from gps_keras.cli.flags import Flag, flag_values
 from gps_keras.cli.lessons import lesson_as, model_summary
-from gps_keras.cli.models import define_model_flags, make_or_change, page_path
-from gps_keras.cli.running import flag_values, run_command
+from gps_keras.cli.models import MODEL_FOLDER, make_or_change, model_flags, page_path
+from gps_keras.cli.running import run_command
 from gps_keras.data.reading import Reading
 from gps_keras.methods.settings import MODEL_SETTINGS
 from gps_keras.utils.errors import InputError
@@ -24,21 +25,21 @@ from gps_keras.utils.messages import joined
 from gps_keras.utils.notes import note
 from gps_keras.utils.system import expanded
 
+_FLAGS = {
+    "model": MODEL_FOLDER,
+    "label": Flag("The class of all the images given."),
+    "format": Flag("table or json.", "table", choices=["table", "json"]),
+    "report": Flag("Also write this HTML page, which shows the images that seem mislabelled."),
+    "ray_address": Flag("HOST:PORT or auto: the workers of this Ray cluster run a frozen encoder."),
+    **model_flags(*MODEL_SETTINGS, *Reading.names(), "continue_from"),
+}
+
 
 def main(argv: Sequence[str]) -> int:
-    values = flags.FlagValues()
-    flags.DEFINE_string("model", None, "The model's folder.", flag_values=values)
-    flags.DEFINE_string("label", None, "The class of all the images given.", flag_values=values)
-    flags.DEFINE_enum("format", "table", ["table", "json"], "table or json.", flag_values=values)
-    page_help = "Also write this HTML page, which shows the images that seem mislabelled."
-    flags.DEFINE_string("report", None, page_help, flag_values=values)
-    ray_help = "HOST:PORT or auto: the workers of this Ray cluster run a frozen encoder."
-    flags.DEFINE_string("ray_address", None, ray_help, flag_values=values)
-    define_model_flags(values, *MODEL_SETTINGS, *Reading.names(), "continue_from")
-    return run_command(argv, __doc__, values, lambda paths: _learn(values, paths))
+    return run_command(argv, __doc__, _FLAGS, _learn)
 
 
-def _learn(values: flags.FlagValues, paths: list[str]) -> None:
+def _learn(values: FlagValues, paths: list[str]) -> None:
     if not values.model or not (paths or values.continue_from):
         raise InputError("Give --model=DIR and at least one folder, table or image.")
     place, page = expanded(values.model), page_path(values.report)

@@ -9,10 +9,11 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from absl import flags
+from absl.flags import FlagValues
 
 from gps_keras.classifier.shared import origin_of
-from gps_keras.cli.running import define_flags, require_only_flags, run_command
+from gps_keras.cli.flags import flags_of, require_only_flags
+from gps_keras.cli.running import run_command
 from gps_keras.cli.startup import lay_out_threads
 from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.runs.run import run
@@ -25,24 +26,22 @@ from gps_keras.utils.system import absolute
 
 
 def main(argv: Sequence[str]) -> int:
-    values = flags.FlagValues()
-    define_flags(values, RunConfig)
+    return run_command(argv, __doc__, flags_of(RunConfig), _run)
 
-    def body(arguments: list[str]) -> None:
-        require_only_flags(arguments)
-        config = RunConfig(**values.flag_values_dict())
-        if config.continue_from and not values["dataset"].present:
-            raise InputError("--continue_from needs --dataset, the images to go on learning from.")
-        with watching_the_sweep():
-            load_plugin(config.plugin)
-            earlier = _earlier(config)
-            if config.xla != "on":
-                lay_out_threads(
-                    earlier.settings["method"] if earlier else config.method or DEFAULT_METHOD
-                )
-            run(config, earlier, _write_report)
 
-    return run_command(argv, __doc__, values, body)
+def _run(values: FlagValues, arguments: list[str]) -> None:
+    require_only_flags(arguments)
+    config = RunConfig(**values.flag_values_dict())
+    if config.continue_from and not values["dataset"].present:
+        raise InputError("--continue_from needs --dataset, the images to go on learning from.")
+    with watching_the_sweep():
+        load_plugin(config.plugin)
+        earlier = _earlier(config)
+        if config.xla != "on":
+            lay_out_threads(
+                earlier.settings["method"] if earlier else config.method or DEFAULT_METHOD
+            )
+        run(config, earlier, _write_report)
 
 
 def _earlier(config: RunConfig) -> Origin | None:

@@ -10,34 +10,39 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from absl import flags
+from absl.flags import FlagValues
 
-from gps_keras.cli.models import define_model_flags, model_to_serve
-from gps_keras.cli.running import require_only_flags, run_command
+from gps_keras.cli.flags import Flag, require_only_flags
+from gps_keras.cli.models import MODEL_FOLDER, model_flags, model_to_serve
+from gps_keras.cli.running import run_command
 from gps_keras.methods.settings import MODEL_SETTINGS
 from gps_keras.server.access import is_loopback
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, require_number
 from gps_keras.utils.text import printable, reason
+
+_FLAGS = {
+    "model": MODEL_FOLDER,
+    "host": Flag(
+        "The address to listen on. Any but loopback needs --token. Default: 127.0.0.1.", "127.0.0.1"
+    ),
+    "port": Flag("0 takes a free one. Default: 8000.", 8000),
+    "token": Flag("A secret that every route but /health then needs. Default: $GPS_KERAS_TOKEN."),
+    "read_only": Flag("Serve predictions alone.", False),
+    **model_flags(*MODEL_SETTINGS, "continue_from"),
+}
 
 
 def main(argv: Sequence[str]) -> int:
-    values = flags.FlagValues()
-    flags.DEFINE_string("model", None, "The model's folder.", flag_values=values)
-    host_help = "The address to listen on. Any but loopback needs --token. Default: 127.0.0.1."
-    flags.DEFINE_string("host", "127.0.0.1", host_help, flag_values=values)
-    flags.DEFINE_integer("port", 8000, "0 takes a free one. Default: 8000.", 0, 65535, values)
-    token_help = "A secret that every route but /health then needs. Default: $GPS_KERAS_TOKEN."
-    flags.DEFINE_string("token", os.getenv("GPS_KERAS_TOKEN", ""), token_help, flag_values=values)
-    flags.DEFINE_boolean("read_only", False, "Serve predictions alone.", flag_values=values)
-    define_model_flags(values, *MODEL_SETTINGS, "continue_from")
-    return run_command(argv, __doc__, values, lambda arguments: _serve(values, arguments))
+    return run_command(argv, __doc__, _FLAGS, _serve)
 
 
-def _serve(values: flags.FlagValues, arguments: list[str]) -> None:
+def _serve(values: FlagValues, arguments: list[str]) -> None:
     require_only_flags(arguments)
     if not values.model:
         raise InputError("Give --model=DIR.")
-    if not (token := values.token.strip()) and not is_loopback(values.host):
+    require_number("--port", values.port, 0, 65535)
+    token = (os.getenv("GPS_KERAS_TOKEN", "") if values.token is None else values.token).strip()
+    if not token and not is_loopback(values.host):
         raise InputError(f"--host={values.host} is open to others. Set --token or GPS_KERAS_TOKEN.")
     if not all(map(importlib.util.find_spec, ("fastapi", "uvicorn", "python_multipart"))):
         raise InputError('serve needs an extra. In the repository: pip install ".[serve]"')

@@ -12,10 +12,11 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from absl import flags
+from absl.flags import FlagValues
 
 from gps_keras.classifier.image_classifier import ImageClassifier
-from gps_keras.cli.running import define_flags, flag_values, require_only_flags, run_command
+from gps_keras.cli.flags import Flag, flag_values, flags_of, require_only_flags
+from gps_keras.cli.running import run_command
 from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.sweeps import console, grid, schedule
 from gps_keras.experiments.sweeps.axes import Axes
@@ -34,31 +35,32 @@ _AXES = {
 }
 
 
+_PASSED_ON = [x for x in RunConfig.names() if f"{x}s" not in _AXES and x != "output_dir"]
+_FLAGS = {
+    **{name: Flag(text, alias=name.removesuffix("s")) for name, text in _AXES.items()},
+    "output_dir": Flag("Where the run folders go. Default: runs.", "runs"),
+    "dry_run": Flag("Print the plan, and run nothing.", False),
+    **flags_of(Resources),
+    **flags_of(RunConfig, _PASSED_ON),
+}
+
+
 def main(argv: Sequence[str]) -> int:
-    values = flags.FlagValues()
-    for name, text in _AXES.items():
-        flags.DEFINE_string(name, None, text, flag_values=values)
-        flags.DEFINE_alias(name.removesuffix("s"), name, flag_values=values)
-    flags.DEFINE_string("output_dir", "runs", "Where the run folders go. Default: runs.", values)
-    flags.DEFINE_boolean("dry_run", False, "Print the plan, and run nothing.", values)
-    define_flags(values, Resources)
-    passed_on = [name for name in RunConfig.names() if name not in values]
-    define_flags(values, RunConfig, passed_on)
+    return run_command(argv, __doc__, _FLAGS, _sweep)
 
-    def body(arguments: list[str]) -> None:
-        require_only_flags(arguments)
-        axes = Axes(flag_values(values, _AXES))
-        shared = RunConfig(output_dir=values.output_dir, **flag_values(values, passed_on))
-        resources = Resources(**flag_values(values, Resources.names()))
-        with _off_the_gpus():
-            runs = grid.make_runs(axes, shared, _earlier_settings(shared))
-        root = expanded(values.output_dir)
-        if values.dry_run:
-            console.show_plan(runs, root)
-        else:
-            schedule.sweep(runs, root, resources)
 
-    return run_command(argv, __doc__, values, body)
+def _sweep(values: FlagValues, arguments: list[str]) -> None:
+    require_only_flags(arguments)
+    axes = Axes(flag_values(values, _AXES))
+    shared = RunConfig(output_dir=values.output_dir, **flag_values(values, _PASSED_ON))
+    resources = Resources(**flag_values(values, Resources.names()))
+    with _off_the_gpus():
+        runs = grid.make_runs(axes, shared, _earlier_settings(shared))
+    root = expanded(values.output_dir)
+    if values.dry_run:
+        console.show_plan(runs, root)
+    else:
+        schedule.sweep(runs, root, resources)
 
 
 def _earlier_settings(shared: RunConfig) -> Mapping[str, Any]:

@@ -13,10 +13,9 @@ import numpy as np
 from gps_keras.classifier.photos import PathLike
 from gps_keras.data.reading import Reading
 from gps_keras.encoders.names import located
-from gps_keras.methods.settings import Settings, completed, setup_of
+from gps_keras.methods.settings import Settings, completed, recipe_of
 from gps_keras.methods.table import find_method
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.messages import message
 
 DEFAULT_MODEL_METHOD = "slda_plus"
 _DEFAULT_BUFFER = 200
@@ -61,10 +60,10 @@ def model_settings(given: Settings) -> Settings:
     )
     if unused:
         template = "{unused} does not apply to {name}. Leave it out."
-        raise InputError(message(template, unused=unused[0], name=name))
+        raise InputError.of(template, unused=unused[0], name=name)
     if size := settings.image_size or (_PATCH_BANK_SIZE if method.frozen else None):
-        return setup_of(settings, size, []).config
-    return settings
+        recipe_of(settings, size)  # It refuses what does not fit that size.
+    return dataclasses.replace(settings, image_size=size)
 
 
 @contextlib.contextmanager

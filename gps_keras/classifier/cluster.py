@@ -13,7 +13,6 @@ from gps_keras.data.source import Sample
 from gps_keras.storage.record import Photo
 from gps_keras.utils.arrays import batched
 from gps_keras.utils.errors import InputError, RunError
-from gps_keras.utils.messages import message
 from gps_keras.utils.ray_cluster import connect, ray
 from gps_keras.utils.text import reason
 
@@ -42,8 +41,8 @@ def _photos(decoder: Decoder, samples: Iterable[Sample]) -> Iterator[Photo | str
     """In the order that one process gives. Ray repeats the task of a worker that is lost."""
     encoder = getattr(getattr(decoder.inputs, "__self__", None), "encoder", None)
     if not isinstance(encoder, Encoder):
-        raise InputError(
-            message("{--ray_address} is for slda and slda_plus, whose images are learnt apart.")
+        raise InputError.of(
+            "{--ray_address} is for slda and slda_plus, whose images are learnt apart."
         )
     gpus = int(encoder.facts["precision"] != "int8" and "GPU" in ray.cluster_resources())
     task = ray.remote(num_cpus=1, num_gpus=gpus, max_retries=_RETRIES)(_read_on_worker)

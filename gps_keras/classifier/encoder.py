@@ -17,7 +17,6 @@ from gps_keras.encoders.interpreter import ConvertedEncoder, has_litert
 from gps_keras.lda.solution import Shrinkage
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.forking import PerProcess, require_own_tensorflow
-from gps_keras.utils.messages import message
 
 if TYPE_CHECKING:
     from gps_keras.lda.slda import SLDA
@@ -78,12 +77,10 @@ class Encoder:
         """The features as the statistics take them."""
         features, largest = self.features(images), np.finfo(np.float16).max
         if not np.abs(features).max() <= largest:
-            raise InputError(
-                message(
-                    "The encoder gives features that are NaN or above {largest:,.0f}. Check its "
-                    "weights and {--encoder_scaling}.",
-                    largest=largest,
-                )
+            raise InputError.of(
+                "The encoder gives features that are NaN or above {largest:,.0f}. Check its "
+                "weights and {--encoder_scaling}.",
+                largest=largest,
             )
         return features.astype(np.float16)
 

@@ -357,9 +357,8 @@ class ImageClassifier:
                 return None
             decoder = Decoder(written.side, model.settings["bicubic"], written.labels)
             found = {id(x.sample): model.names[x.inputs] for x in readable(decoder.photos(samples))}
-            return sum(found[id(x)] == y for x, y in zip(samples, wanted, strict=True)), len(
-                samples
-            )
+            same = [found[id(x)] == label for x, label in zip(samples, wanted, strict=True)]
+            return sum(same), len(same)
 
     def warm_up(self) -> None:
         """Loads the network now, so that the first prediction does not wait for it."""

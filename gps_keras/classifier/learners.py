@@ -9,7 +9,7 @@ from gps_keras.classifier.model import Model
 from gps_keras.classifier.trained import TrainedModel
 from gps_keras.encoders.names import FROM_SCRATCH, PATCHES
 from gps_keras.methods.building import new_learner
-from gps_keras.methods.settings import MODEL_SETTINGS, Settings, setup_of
+from gps_keras.methods.settings import MODEL_SETTINGS, Settings, recipe_of
 from gps_keras.storage import run_folder
 from gps_keras.storage.keras_files import load_keras
 from gps_keras.storage.learnt import note_if_unrecorded, read_record
@@ -22,7 +22,7 @@ _METHODS = {"SCR": "gps", "GPSPlus": "gps_plus", "SLDA": "slda", "SLDAPlus": "sl
 
 def new_model(settings: Settings, side: int) -> Model:
     require_own_tensorflow()
-    learner = new_learner(setup_of(settings, side, []))
+    learner = new_learner(settings, recipe_of(settings, side), [])
     model = _model_of(learner, settings.as_stored(), Record.of_hashes())
     if isinstance(model, FrozenModel):
         model.encoder.convert()

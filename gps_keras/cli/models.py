@@ -11,7 +11,7 @@ from absl import flags
 from gps_keras.classifier import folder
 from gps_keras.classifier.image_classifier import ChangedFolderError, ImageClassifier
 from gps_keras.classifier.shared import SharedFolder
-from gps_keras.cli.running import define_flags, flag_values
+from gps_keras.cli.flags import Flag, Flags, flag_values, flags_of
 from gps_keras.cli.startup import lay_out_threads
 from gps_keras.encoders.names import located
 from gps_keras.experiments.runs.config import RunConfig
@@ -31,9 +31,13 @@ _HELP = {
 }
 
 
-def define_model_flags(values: flags.FlagValues, *names: str) -> None:
-    """Adds these flags of `main`, and --plugin."""
-    define_flags(values, RunConfig, [*names, "plugin"], **_HELP)
+ANY_MODEL = Flag("A model folder, a run folder or a .keras file.")
+MODEL_FOLDER = Flag("The model's folder.")
+
+
+def model_flags(*names: str) -> Flags:
+    """These flags of `main`, and --plugin."""
+    return flags_of(RunConfig, [*names, "plugin"], **_HELP)
 
 
 def page_path(flag: str | None) -> Path | None:

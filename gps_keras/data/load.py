@@ -75,7 +75,7 @@ def load_dataset(
     """
     if image_size is not None and not 1 <= image_size <= MAX_IMAGE_SIZE:
         template = "{--image_size} must be from 1 to {most}, not {size}."
-        raise InputError(message(template, most=MAX_IMAGE_SIZE, size=image_size))
+        raise InputError.of(template, most=MAX_IMAGE_SIZE, size=image_size)
     dataset = demo.NAME if dataset is None else str(dataset)
     several = min_classes > 1 and not growing
     layout = Layout(
@@ -128,7 +128,7 @@ def _find(
 ) -> Found:
     if layout.class_folders not in (None, "top", "innermost"):
         template = "{--class_folders} must be top or innermost, but is {given!r}."
-        raise InputError(message(template, given=layout.class_folders))
+        raise InputError.of(template, given=layout.class_folders)
     classes, notes = None, []
     if class_list:
         classes = read_names(listed := DiskFile(str(absolute(class_list))))
@@ -177,7 +177,7 @@ class _Finder:
                 "{named.benchmark.name} is not in {folder} and cannot be downloaded "
                 "automatically.\n{named.how_to_get}, or point {--data_dir} at a copy."
             )
-            raise InputError(message(template, named=named, folder=self.data_dir))
+            raise InputError.of(template, named=named, folder=self.data_dir)
         path = path or fetch(named.downloads, home)
         return self._at(path, named)._replace(notes=(f"Read from {path}.",))
 

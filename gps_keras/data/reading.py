@@ -16,43 +16,33 @@ class Reading(Options):
     """
 
     data_dir: str | None = option(
-        str,
-        None,
         "Where named data sets are looked for, downloaded and cached. Default: your cache folder.",
         decides_result=False,
     )
     class_list: str | None = option(
-        str, None, "A text file that names the classes to use, one per line.", decides_result=False
+        "A text file that names the classes to use, one per line.", decides_result=False
     )
 
     class_folders: str | None = option(
-        str,
-        None,
         "top or innermost: which of nested folders are the classes. Default: top.",
         decides_result=False,
     )
 
     label_column: str | None = option(
-        str,
-        None,
         "The heading or number of a table's column of classes. Default: found by its heading.",
         decides_result=False,
     )
     image_column: str | None = option(
-        str,
-        None,
         "The heading or number of a table's column of images. Default: the one that names them.",
         decides_result=False,
     )
     group_folders: bool = option(
-        bool,
-        False,
         "Keep each sub-folder of a class, such as one video's frames, on one side of a split.",
+        default=False,
     )
     skip_unreadable: bool = option(
-        bool,
-        False,
         "Leave out image files that cannot be read. Default: list them and stop.",
+        default=False,
         decides_result=False,
     )
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from gps_keras.data.io.tree import File
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.messages import message
 
 ClassFilter = frozenset[str] | None
 MAX_CLASSES = 50_000
@@ -104,7 +103,7 @@ class Source:
                 "There are {count:,} classes, and the limit is {most:,}. Check that they are "
                 "classes and not, say, captions, or keep fewer with {--class_list}."
             )
-            raise InputError(message(template, count=len(names), most=MAX_CLASSES))
+            raise InputError.of(template, count=len(names), most=MAX_CLASSES)
         return cls(
             samples=lambda: ordered,
             files=[*indexes, *(sample.picture for sample in ordered)],

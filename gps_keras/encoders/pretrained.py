@@ -62,8 +62,8 @@ def load_backbone(
     name, side, logits = os.fspath(name), max(*image_shape[:2], SMALLEST_SIDE), False
     scalings = ", ".join(SCALINGS)
     if scaling not in (None, *SCALINGS):
-        raise InputError(
-            message("{--encoder_scaling} is {given!r}. Use {all}.", given=scaling, all=scalings)
+        raise InputError.of(
+            "{--encoder_scaling} is {given!r}. Use {all}.", given=scaling, all=scalings
         )
     if name.endswith(".keras"):
         network, logits = _from_file(expanded(name))
@@ -74,13 +74,11 @@ def load_backbone(
     if len(shapes) != 1 or shapes[0][3:] != (3,):
         raise InputError(f"{name} takes {shapes}. An encoder must take RGB images alone, last.")
     if not (values := SCALINGS[scaling] if scaling else known):
-        raise InputError(
-            message(
-                "{name} does not say what pixel values it was trained on, and a wrong guess "
-                "would cost accuracy unseen. Give {--encoder_scaling}: {all}.",
-                name=name,
-                all=scalings,
-            )
+        raise InputError.of(
+            "{name} does not say what pixel values it was trained on, and a wrong guess "
+            "would cost accuracy unseen. Give {--encoder_scaling}: {all}.",
+            name=name,
+            all=scalings,
         )
     if scaling and known and not np.isclose(np.mean(values[0]), np.mean(known[0]), rtol=0.1):
         words = "{--encoder_scaling}={given} is used, though {name} was made for other values."

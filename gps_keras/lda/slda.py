@@ -30,7 +30,6 @@ from gps_keras.lda.solution import LDA, Shrinkage
 from gps_keras.lda.statistics import CalibrationSample, ClassStatistics, image_keys
 from gps_keras.migrations.learners import without_buffer, without_buffer_variables
 from gps_keras.utils.errors import InputError, require_count, require_number
-from gps_keras.utils.messages import message
 from gps_keras.utils.quiet import stderr_held_back
 from gps_keras.utils.tensors import add_state, dtype_policy, has_gpu, size_in_bytes
 
@@ -212,9 +211,7 @@ class SLDA(StreamModel):
         if error <= (0.5 if quantize else 1e-3) * np.linalg.norm(expected):
             return content
         if quantize:
-            raise InputError(
-                message("LiteRT cannot run this encoder in int8. Leave {--precision} out.")
-            )
+            raise InputError.of("LiteRT cannot run this encoder in int8. Leave {--precision} out.")
         return b""
 
     def checkpoint_bytes(self) -> int:

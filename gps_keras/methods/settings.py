@@ -24,7 +24,7 @@ from gps_keras.encoders.names import (
 from gps_keras.methods.table import BUILT_IN, DEFAULT_METHOD, Method, find_method
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.hyperparameters import format_method_args, parse_method_args
-from gps_keras.utils.messages import argument, message
+from gps_keras.utils.messages import argument
 from gps_keras.utils.options import Options, option
 
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16", "int8")
@@ -37,73 +37,61 @@ _CANDIDATES_PER_REPLAYED = 5
 class Settings(Options):
     """None stands for a default that depends on the data, the method or an earlier run."""
 
-    method: str | None = option(str, None, f"One of {', '.join(BUILT_IN)}. Default: gps.")
+    method: str | None = option(f"One of {', '.join(BUILT_IN)}. Default: gps.")
     method_args: Mapping[str, Any] | None = option(
-        str, None, "The method's own hyperparameters, as name=value,..."
+        "The method's own hyperparameters, as name=value,..."
     )
     encoder: str | None = option(
-        str,
-        None,
         "resnet18 (from scratch), dinov2_small, resnet18_imagenet, another KerasHub preset, "
-        "a .keras file, or patches. Default: resnet18, or dinov2_small for slda and slda_plus.",
+        "a .keras file, or patches. Default: resnet18, or dinov2_small for slda and slda_plus."
     )
     encoder_scaling: str | None = option(
-        str,
-        None,
-        f"The pixel values that --encoder takes, if it does not say: {', '.join(SCALINGS)}.",
+        f"The pixel values that --encoder takes, if it does not say: {', '.join(SCALINGS)}."
     )
     flip: bool | None = option(
-        bool, None, "--noflip uses no mirror image, for classes that differ in handedness."
+        "--noflip uses no mirror image, for classes that differ in handedness."
     )
     image_size: int | None = option(
-        int,
-        None,
-        "Stretch images to this side. Default: 224 for a pretrained --encoder, else the data's.",
+        "Stretch images to this side. Default: 224 for a pretrained --encoder, else the data's."
     )
     precision: str | None = option(
-        str,
-        None,
         "What the encoder computes in: float32, mixed_bfloat16, mixed_float16 for resnet18, or "
         "int8 for a frozen encoder. Default: float32.",
         choices=PRECISIONS,
     )
     buffer: int | None = option(
-        int, None, "K, the replay buffer's size in full-size images. Default: one per class."
+        "K, the replay buffer's size in full-size images. Default: one per class."
     )
-    factor: int | None = option(
-        int, None, "f, by which each side of a stored image is shrunk. Default: 2."
-    )
+    factor: int | None = option("f, by which each side of a stored image is shrunk. Default: 2.")
     batch_size: int | None = option(
-        int,
-        None,
-        "Stream images per step. Default: 10; 64 for slda and slda_plus, and 128 for iid.",
+        "Stream images per step. Default: 10; 64 for slda and slda_plus, and 128 for iid."
     )
     replay_batch_size: int | None = option(
-        int, None, "The most replay images in a step. Default: the method's own, 100 for gps."
+        "The most replay images in a step. Default: the method's own, 100 for gps."
     )
     candidates: int | None = option(
-        int, None, "For mir and dvc: images to choose the replay from. Default: 5 x the replay."
+        "For mir and dvc: images to choose the replay from. Default: 5 x the replay."
     )
-    epochs: int | None = option(int, None, "For iid: passes over the pooled data. Default: 50.")
+    epochs: int | None = option("For iid: passes over the pooled data. Default: 50.")
     learning_rate: float | None = option(
-        float,
-        None,
         "The optimiser's rate. Default: 0.1, or 0.002 for gps_plus. A pretrained --encoder has "
-        "no default.",
+        "no default."
     )
     seed: int = option(
-        int, 0, "Decides class order, stream order, weights and every draw. Default: 0.", minimum=0
+        "Decides class order, stream order, weights and every draw. Default: 0.",
+        default=0,
+        minimum=0,
     )
 
     def __post_init__(self) -> None:
         if self.buffer == 0:
-            raise InputError(
-                message("{--buffer}=0 is too small for one mosaic or exemplar. Use 1 or more.")
+            raise InputError.of(
+                "{--buffer}=0 is too small for one mosaic or exemplar. Use 1 or more."
             )
         super().__post_init__()
         if self.learning_rate is not None and not 0 < self.learning_rate < math.inf:
             template = "{--learning_rate} must be above 0, but is {rate}."
-            raise InputError(message(template, rate=self.learning_rate))
+            raise InputError.of(template, rate=self.learning_rate)
         # A flag and a stored file have them as text.
         given = self.method_args
         values = parse_method_args(given) if isinstance(given, str) else given
@@ -119,15 +107,13 @@ class Settings(Options):
         given = self.as_stored()
         for name in names:
             if given[name] not in (None, stored.get(name)):
-                raise InputError(
-                    message(
-                        "{name}={given} differs from {whose}, which has {own}. "
-                        "Leave {name} out, or make a new model.",
-                        name=argument(name),
-                        given=given[name],
-                        whose=whose,
-                        own=stored.get(name),
-                    )
+                raise InputError.of(
+                    "{name}={given} differs from {whose}, which has {own}. "
+                    "Leave {name} out, or make a new model.",
+                    name=argument(name),
+                    given=given[name],
+                    whose=whose,
+                    own=stored.get(name),
                 )
 
 
@@ -135,18 +121,6 @@ MODEL_SETTINGS = [name for name in Settings.names() if name != "epochs"]
 """Those that a model folder is made with."""
 
 Kind = TypeVar("Kind", bound=Settings)
-
-
-@dataclasses.dataclass(frozen=True)
-class Setup:
-    """All that a learner is built from. `classes` has every name by its label."""
-
-    config: Settings
-    method: str
-    recipe: Recipe
-    batch_size: int
-    learning_rate: float
-    classes: list[str]
 
 
 def completed(config: Kind, continues: bool = False) -> tuple[Kind, list[str]]:
@@ -170,49 +144,38 @@ def completed(config: Kind, continues: bool = False) -> tuple[Kind, list[str]]:
             "{unused} means nothing to {name}, which stores no image and trains no weight. "
             "Leave it out."
         )
-        raise InputError(message(template, unused=unused[0], name=name))
+        raise InputError.of(template, unused=unused[0], name=name)
     return config, unused
 
 
-def setup_of(config: Settings, size: int, classes: list[str]) -> Setup:
-    """For `completed` settings, and images of `size` pixels."""
+def recipe_of(config: Settings, size: int, classes: int = 0) -> Recipe:
+    """For `completed` settings, images of `size` pixels, and the classes that are known."""
     method = find_method(str(config.method))
     recipe = Recipe(
         image_shape=(size, size, 3),
-        classes=len(classes) or 2,
-        buffer=(config.buffer or len(classes)) if method.has_memory else 0,
+        classes=classes or 2,
+        buffer=(config.buffer or classes) if method.has_memory else 0,
         factor=config.factor or 1,
         replay_batch_size=config.replay_batch_size or 0,
         seed=config.seed,
         candidates=config.candidates or 0,
     )
     if recipe.factor > size:
-        raise InputError(
-            message(
-                "{--factor}={factor} is larger than the images, which are {size} px. "
-                "Lower it, or raise {--image_size}.",
-                factor=recipe.factor,
-                size=size,
-            )
+        raise InputError.of(
+            "{--factor}={factor} is larger than the images, which are {size} px. "
+            "Lower it, or raise {--image_size}.",
+            factor=recipe.factor,
+            size=size,
         )
     budget = recipe.buffer * math.prod(recipe.image_shape)
     if budget > psutil.virtual_memory().total:
-        raise InputError(
-            message(
-                "{--buffer}={images} is {size:,.0f} GB, more than this machine has. "
-                "It counts images, not bytes.",
-                images=recipe.buffer,
-                size=budget / 1e9,
-            )
+        raise InputError.of(
+            "{--buffer}={images} is {size:,.0f} GB, more than this machine has. "
+            "It counts images, not bytes.",
+            images=recipe.buffer,
+            size=budget / 1e9,
         )
-    return Setup(
-        dataclasses.replace(config, buffer=recipe.buffer or None, image_size=size),
-        str(config.method),
-        recipe,
-        config.batch_size or method.batch_size,
-        config.learning_rate or method.learning_rate,
-        classes,
-    )
+    return recipe
 
 
 def fixed_settings(method: Method) -> dict[str, Any]:
@@ -232,35 +195,29 @@ def fixed_settings(method: Method) -> dict[str, Any]:
 
 def _require_suitable(config: Settings, method: Method, encoder: str) -> None:
     if encoder == (FROM_SCRATCH if method.frozen else PATCHES):
-        raise InputError(
-            message(
-                "{--encoder}={name} does not suit this method. slda and slda_plus need {patches} "
-                "or a pretrained network, and the others {resnet} or a pretrained network.",
-                name=encoder,
-                patches=PATCHES,
-                resnet=FROM_SCRATCH,
-            )
+        raise InputError.of(
+            "{--encoder}={name} does not suit this method. slda and slda_plus need {patches} "
+            "or a pretrained network, and the others {resnet} or a pretrained network.",
+            name=encoder,
+            patches=PATCHES,
+            resnet=FROM_SCRATCH,
         )
     if config.encoder_scaling and not is_pretrained(encoder):
-        raise InputError(
-            message("{--encoder_scaling} is for a pretrained {--encoder}. Leave it out.")
-        )
+        raise InputError.of("{--encoder_scaling} is for a pretrained {--encoder}. Leave it out.")
     # In training, a preset would infer and export in 16 bits too, and a file would keep its types.
     trained = PRECISIONS[: 1 if is_pretrained(encoder) else -1]
     if config.precision not in (None, *(able := FROZEN_PRECISIONS if method.frozen else trained)):
         template = "{--precision}={given} does not suit this method and encoder. Use {able}."
-        raise InputError(message(template, given=config.precision, able=" or ".join(able)))
+        raise InputError.of(template, given=config.precision, able=" or ".join(able))
 
 
 def _require_available(encoder: str) -> None:
     """Comes before any image is decoded."""
     if encoder.endswith(".keras") and not Path(encoder).is_file():
-        raise InputError(
-            message("{--encoder}={file} does not exist. Check the path.", file=encoder)
-        )
+        raise InputError.of("{--encoder}={file} does not exist. Check the path.", file=encoder)
     if not encoder.endswith(".keras") and not importlib.util.find_spec("keras_hub"):
         template = "{--encoder}={name} needs KerasHub. {remedy}"
-        raise InputError(message(template, name=encoder, remedy=EXTRA))
+        raise InputError.of(template, name=encoder, remedy=EXTRA)
 
 
 def _with_method_defaults(config: Kind, method: Method) -> tuple[Kind, list[str]]:
@@ -281,6 +238,6 @@ def _with_method_defaults(config: Kind, method: Method) -> tuple[Kind, list[str]
     }
     if settings["candidates"] and settings["candidates"] < replay:
         template = "{--candidates}={given} is fewer than the {replay} images to replay. Raise it."
-        raise InputError(message(template, given=config.candidates, replay=replay))
+        raise InputError.of(template, given=config.candidates, replay=replay)
     unused = [name for name, x in settings.items() if getattr(config, name) not in (None, x)]
     return dataclasses.replace(config, **settings), list(map(argument, unused))

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from gps_keras.core.recipe import Recipe
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.messages import message
 
 if TYPE_CHECKING:
     import keras
@@ -127,5 +126,5 @@ def find_method(name: str) -> Method:
             "There is no {--method}={name}. Use one of {all}, "
             "or give the {--plugin} that registers it."
         )
-        raise InputError(message(template, name=name, all=", ".join(METHODS)))
+        raise InputError.of(template, name=name, all=", ".join(METHODS))
     return METHODS[name]

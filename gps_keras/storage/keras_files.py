@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from gps_keras.encoders.names import EXTRA
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.forking import require_own_tensorflow
-from gps_keras.utils.messages import message
 from gps_keras.utils.text import reason
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ def load_keras(path: Path, name: str | None = None) -> StreamModel:
             is_keras_own = str(part.get("module") or "").startswith("keras")
             if not is_keras_own and not keras.saving.get_registered_object(part["registered_name"]):
                 template = "{file} needs the class {name}. Give the {--plugin} that defines it."
-                raise InputError(message(template, file=file, name=part["class_name"])) from error
+                raise InputError.of(template, file=file, name=part["class_name"]) from error
         cause: BaseException = error
         while cause.__context__ and not isinstance(cause, InputError):
             cause = cause.__context__

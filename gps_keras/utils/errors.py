@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from typing import Self
 
 from gps_keras.utils.messages import Message, joined, message
 
@@ -11,6 +12,11 @@ class InputError(ValueError):
 
     Commands print it without a traceback and exit with status 2.
     """
+
+    @classmethod
+    def of(cls, template: str, /, **values: object) -> Self:
+        """For words that name arguments, as `message` takes them."""
+        return cls(message(template, **values))
 
     @property
     def message(self) -> Message:
@@ -34,7 +40,7 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
     """Returns `value` as an int, if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         template = "{name} must be a whole number of at least {minimum}, but is {value!r}."
-        raise InputError(message(template, name=name, minimum=minimum, value=value))
+        raise InputError.of(template, name=name, minimum=minimum, value=value)
     return int(value)
 
 

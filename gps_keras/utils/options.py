@@ -5,22 +5,24 @@ from collections.abc import Sequence
 from typing import Any
 
 from gps_keras.utils.errors import InputError, require_count
-from gps_keras.utils.messages import argument, message
+from gps_keras.utils.messages import argument
 
 
 def option(
-    kind: type,
-    default: Any,
     help: str,
-    *,
+    default: Any = None,
     minimum: int = 1,
     choices: Sequence[str] = (),
     decides_result: bool = True,
 ) -> Any:
-    """`kind` is the flag's type. A run resumes only if all that `decides_result` is the same."""
-    checks = {"minimum": minimum, "choices": choices, "decides_result": decides_result}
-    metadata = {"kind": kind, "help": help, **checks}
-    return dataclasses.field(default=default, metadata=metadata, hash=False)
+    """A run resumes only if all that `decides_result` is the same."""
+    rules = {"help": help, "minimum": minimum, "choices": choices, "decides_result": decides_result}
+    return dataclasses.field(default=default, metadata=rules, hash=False)
+
+
+def kind_of(field: dataclasses.Field[Any]) -> type:
+    """The type of its flag."""
+    return next((x for x in (bool, int, float) if field.type in (x, x | None)), str)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Options:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             if (value := getattr(self, field.name)) is not None:
-                _check(argument(field.name), value, field.metadata)
+                _check(field, value)
 
     @classmethod
     def names(cls) -> list[str]:
@@ -38,15 +40,14 @@ class Options:
         return [x.name for x in sorted(dataclasses.fields(cls), key=lambda x: bool(x.kw_only))]
 
 
-def _check(name: str, value: object, rules: Any) -> None:
-    if rules["kind"] is int:
+def _check(field: dataclasses.Field[Any], value: object) -> None:
+    name, rules = argument(field.name), field.metadata
+    if kind_of(field) is int:
         require_count(name, value, rules["minimum"])
     if isinstance(value, str) and (not value or "\n" in value or "\r" in value):
         template = "{name} is empty or holds a line break. Give it a plain value."
-        raise InputError(message(template, name=name))
+        raise InputError.of(template, name=name)
     if rules["choices"] and value not in rules["choices"]:
         *others, last = rules["choices"]
         template = "{name} must be {others} or {last}, but is {value!r}."
-        raise InputError(
-            message(template, name=name, others=", ".join(others), last=last, value=value)
-        )
+        raise InputError.of(template, name=name, others=", ".join(others), last=last, value=value)

@@ -5,17 +5,14 @@ import socket
 import urllib.parse
 
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.messages import message
 from gps_keras.utils.text import reason
 
 try:
     import ray
 except ImportError:
-    raise InputError(
-        message(
-            '{--ray_address} needs Ray. Install the extra (pip install ".[ray]" in the checkout), '
-            "or leave it out to run on this machine."
-        )
+    raise InputError.of(
+        '{--ray_address} needs Ray. Install the extra (pip install ".[ray]" in the checkout), '
+        "or leave it out to run on this machine."
     ) from None
 
 _SECONDS_TO_CONNECT = 10
@@ -33,13 +30,11 @@ def connect(address: str) -> None:
             "Copy the head's ~/.ray/auth_token here, or set RAY_AUTH_TOKEN."
         ) from error
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(
-            message(
-                "Cannot join a Ray cluster at {--ray_address}={address}: {why}.\n"
-                "Start one with `ray start --head`, or leave it out to run on this machine.",
-                address=address,
-                why=reason(error),
-            )
+        raise InputError.of(
+            "Cannot join a Ray cluster at {--ray_address}={address}: {why}.\n"
+            "Start one with `ray start --head`, or leave it out to run on this machine.",
+            address=address,
+            why=reason(error),
         ) from error
 
 

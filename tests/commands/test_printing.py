@@ -2,8 +2,6 @@ import csv
 import io
 import json
 
-from absl import flags
-
 from gps_keras.cli.printing import predictions_as
 from gps_keras.cli.running import run_command
 
@@ -35,5 +33,5 @@ def test_the_table_lines_up_and_spells_out_control_characters():
 
 def test_redirected_output_keeps_names_that_the_code_page_lacks(monkeypatch):
     monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    assert run_command(["predict"], "", flags.FlagValues(), lambda _: print("кот", end="")) == 0
+    assert run_command(["predict"], "", {}, lambda *_: print("кот", end="")) == 0
     assert stream.buffer.getvalue().decode() == "кот"

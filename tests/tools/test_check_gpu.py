@@ -18,7 +18,7 @@ def test_it_passes_a_sound_step_and_fails_one_that_loses_rows_under_xla(
     use_small_encoders(monkeypatch)
     monkeypatch.setattr(tool, "_CLASSES", 4)
     if faulty:
-        masked = "gps_keras.utils.tensors.Batch.real_rows"
+        masked = "gps_keras.core.batch.Batch.real_rows"
         monkeypatch.setattr(masked, lambda batch: batch.labels >= (batch.mask is not None))
     with flagsaver.flagsaver(device="CPU:0", image_size=8, timed_steps=2, methods=["gps_plus"]):
         assert tool.main([]) == faulty

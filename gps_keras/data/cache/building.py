@@ -146,7 +146,7 @@ def refuse_absent(found: Found, names: Collection[str]) -> None:
             "{--class_list} names {absent}, which {where} does not have. "
             "Correct the list: one class name per line."
         )
-        raise InputError(message(template, absent=a_few(absent), where=found.where))
+        raise InputError.of(template, absent=a_few(absent), where=found.where)
 
 
 def _check_classes(names: Collection[str], request: Request) -> None:

@@ -11,7 +11,7 @@ from gps_keras.data.io.tree import File
 from gps_keras.data.readers.image_index import path_in
 from gps_keras.data.readers.splits import is_plain, role
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.messages import argument, message
+from gps_keras.utils.messages import argument
 from gps_keras.utils.text import a_few, folded
 
 _NOT_LABELS = ".*(pred|score|conf|prob|count|source|date|time).*"
@@ -177,7 +177,7 @@ def find_labels(file: File, columns: Sequence[Column]) -> tuple[list[str], str]:
         "The column {names} of {file.path} is empty. Fill in each image's class, or name another "
         "column with {--label_column}."
     )
-    raise InputError(message(template, names=a_few(x.heading for x in headed), file=file))
+    raise InputError.of(template, names=a_few(x.heading for x in headed), file=file)
 
 
 def _one_hot(file: File, marks: list[Column], used: list[Column], is_headed: bool) -> list[str]:
@@ -232,4 +232,4 @@ def _is_file_name(cell: str) -> bool:
 def _unclear(file: File, columns: Sequence[Column], what: str, option: str) -> InputError:
     names = a_few(column.name for column in columns)
     cause = f"Cannot tell which column of {file.path} holds the {what}: {names}."
-    return InputError(message("{cause} Name it with {it}.", cause=cause, it=argument(option)))
+    return InputError.of("{cause} Name it with {it}.", cause=cause, it=argument(option))

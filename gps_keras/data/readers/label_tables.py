@@ -150,7 +150,7 @@ def _samples(
                 "{where} gives {name} several classes: {classes}. Keep one per image. If that text "
                 "is one class, name its column with {--label_column}."
             )
-            raise InputError(message(template, where=where, name=name, classes=a_few(classes)))
+            raise InputError.of(template, where=where, name=name, classes=a_few(classes))
         if not classes or is_no_label(label := classes.pop(), wanted):
             blank.append(cell)
             continue

@@ -57,7 +57,7 @@ def _one_class_or_several(lone: Folder, inner: Folder) -> str:
         template = (
             "Cannot tell whether the folders in {path} are classes. {doubt}; if they are, give {x}."
         )
-        raise InputError(message(template, path=inner.path, doubt=doubt, x=INNERMOST))
+        raise InputError.of(template, path=inner.path, doubt=doubt, x=INNERMOST)
     template = "The folders in {path} are read as the classes. {doubt}."
     return message(template, path=inner.path, doubt=doubt)
 
@@ -75,7 +75,7 @@ def _training_split(root: Folder, layout: Layout) -> list[Folder]:
         "Cannot tell whether {path} is a class or the training split. If it is the split, give "
         "its own path; if it is a class, add {top}."
     )
-    raise InputError(message(template, path=train[0].path, top=TOP))
+    raise InputError.of(template, path=train[0].path, top=TOP)
 
 
 def _unused(folders: list[Folder]) -> Iterator[str]:
@@ -132,4 +132,4 @@ def _refuse_unnamed_splits(root: Folder, layout: Layout) -> None:
             "and test/, or give {top} or innermost."
         )
         names = a_few(each.name for each in folders)
-        raise InputError(message(template, names=names, path=root.path, top=TOP))
+        raise InputError.of(template, names=names, path=root.path, top=TOP)

@@ -22,81 +22,62 @@ class RunConfig(Reading, Settings):
     """A learner's settings, how the data is read, and all that only a run has."""
 
     dataset: str = option(
-        str,
-        "demo",
         "cifar100, tiny_imagenet, mini_imagenet, imagenet100, tfds:NAME, or the path of an image "
         "folder, its archive or its table of labels. Default: demo, 5,000 digits.",
+        default="demo",
         decides_result=False,
     )
     _: dataclasses.KW_ONLY
     plugin: str | None = option(
-        str, None, "A .py file or a module that registers a method.", decides_result=False
+        "A .py file or a module that registers a method.", decides_result=False
     )
     tasks: int | None = option(
-        int, None, "The number of tasks. Default: the paper's, else up to 10 classes per task."
+        "The number of tasks. Default: the paper's, else up to 10 classes per task."
     )
     first_task_classes: int | None = option(
-        int,
-        None,
-        "Classes in a larger first task. The rest are spread over the other tasks.",
+        "Classes in a larger first task. The rest are spread over the other tasks."
     )
-    max_classes: int | None = option(int, None, "Use only the first classes, by sorted name.")
-    max_per_class: int | None = option(
-        int, None, "Use at most this many training images per class."
-    )
+    max_classes: int | None = option("Use only the first classes, by sorted name.")
+    max_per_class: int | None = option("Use at most this many training images per class.")
     shuffle_classes: bool = option(
-        bool, True, "Draw the class order from the seed. --noshuffle_classes goes by sorted name."
+        "Draw the class order from the seed. --noshuffle_classes goes by sorted name.", default=True
     )
     class_order: str | None = option(
-        str,
-        None,
         "The classes in the order to learn them, by name or by their place in sorted order from 0: "
-        "separated by commas, or in a text file.",
+        "separated by commas, or in a text file."
     )
     holdout: float = option(
-        float,
-        0.0,
         "For tuning: hold this share of each class's training images out, and test on them.",
+        default=0.0,
     )
     xla: str = option(
-        str,
-        "auto",
         "Whether XLA compiles the step: auto, on or off. Default: auto, which is on for a GPU or a "
         "frozen transformer.",
+        default="auto",
         choices=("auto", "on", "off"),
         decides_result=False,
     )
     output_dir: str | None = option(
-        str,
-        None,
-        "The run folder. Default: under runs/, named from the settings.",
-        decides_result=False,
+        "The run folder. Default: under runs/, named from the settings.", decides_result=False
     )
     continue_from: str | None = option(
-        str,
-        None,
         "A finished run or a model folder. Its model goes on learning, in a new run folder.",
         decides_result=False,
     )
     test_dataset: str | None = option(
-        str,
-        None,
         "With --continue_from: labelled images of earlier classes, scored before and after.",
         decides_result=False,
     )
     checkpoint_seconds: int = option(
-        int,
-        180,
         "The seconds between checkpoints within a task. Default: 180.",
+        default=180,
         minimum=0,
         decides_result=False,
     )
     litert: bool = option(
-        bool, False, "Also write model.tflite. Works on a finished run too.", decides_result=False
+        "Also write model.tflite. Works on a finished run too.", default=False, decides_result=False
     )
     quantize: str | None = option(
-        str,
-        None,
         "float16 or int8: also write a smaller LiteRT model, and compare it with the live one.",
         choices=("float16", "int8"),
         decides_result=False,

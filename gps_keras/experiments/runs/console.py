@@ -76,7 +76,7 @@ def _method_line(plan: Plan) -> str:
     parts += filter(
         None, [format_method_args(config.method_args), "" if config.flip else "no mirror images"]
     )
-    return f"{plan.method} on {config.encoder}: {', '.join(parts)}"
+    return f"{config.method} on {config.encoder}: {', '.join(parts)}"
 
 
 def show_task(matrix: Matrix, tasks: int, seconds: float) -> None:

@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from gps_keras.core.recipe import Recipe
 from gps_keras.data import default_data_dir
 from gps_keras.data.source import ImageSet
 from gps_keras.experiments.runs.config import RunConfig
@@ -18,7 +19,7 @@ from gps_keras.experiments.runs.datasets import (
 from gps_keras.experiments.runs.learnt import unlearnt_part
 from gps_keras.experiments.runs.tasks import Task, make_tasks, read_class_order
 from gps_keras.methods.plugins import load_plugin
-from gps_keras.methods.settings import Setup, completed, setup_of
+from gps_keras.methods.settings import completed, recipe_of
 from gps_keras.migrations.runs import CURRENT_RULES, Rules, rules_of
 from gps_keras.storage import run_folder
 from gps_keras.storage.learnt import note_if_unrecorded
@@ -33,16 +34,18 @@ _RUNS = Path("runs")
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan(Setup):
+class Plan:
     """Everything about a run that is known before TensorFlow starts.
 
     Attributes:
-        earlier: What the run continues. Its classes come first.
+        classes: Every name by its label. Those of `earlier`, which the run continues, come first.
         identity: What decides the result. A folder resumes only under an equal one.
         notes: What the user should know about the data and the settings, a line each.
     """
 
     config: RunConfig
+    recipe: Recipe
+    classes: list[str]
     earlier: Origin | None
     rules: Rules
     folder: Path
@@ -51,6 +54,10 @@ class Plan(Setup):
     identity: dict[str, Any]
     notes: list[str]
     earlier_test: Unseen | None
+
+    @property
+    def batch_size(self) -> int:
+        return self.config.batch_size or 1
 
     def steps(self, task: Task) -> int:
         # The images left over get no step of their own: one on so few can undo much of the task.
@@ -94,23 +101,24 @@ def _plan(config: RunConfig, earlier: Origin | None, rules: Rules) -> Plan:
         order = [x for x in json.loads(config.class_order or "[]") if x in data.class_names]
         wanted = dataclasses.replace(config, class_order=json.dumps(order) if order else None)
     tasks, classes = make_tasks(data, wanted, known, rules)
-    setup = setup_of(config, data.train.images.shape[1], classes)
+    recipe = recipe_of(config, size := data.train.images.shape[1], len(classes))
     config = dataclasses.replace(
-        config, tasks=len(tasks), buffer=setup.config.buffer, image_size=setup.config.image_size
+        config, tasks=len(tasks), buffer=recipe.buffer or None, image_size=size
     )
     earlier_test = _earlier_test(config, earlier, tasks) if earlier else None
     if earlier_test:
         notes += (f"--test_dataset: {remark}" for remark in earlier_test.notes)
 
     identity = _identity(config, data, earlier)
-    memory = f"-k{config.buffer}-f{setup.recipe.factor}" if config.buffer else ""
+    memory = f"-k{config.buffer}-f{recipe.factor}" if config.buffer else ""
     name = f"{data.name}-{config.method}{memory}-seed{config.seed}-{digest(identity)}"
     place = expanded(config.output_dir or _RUNS / name)
     if earlier and place.resolve().is_relative_to(earlier.folder.resolve()):
         raise InputError("The run folder is inside --continue_from. Choose another --output_dir.")
-    config = dataclasses.replace(config, output_dir=str(place))
     return Plan(
-        **vars(dataclasses.replace(setup, config=config)),
+        config=dataclasses.replace(config, output_dir=str(place)),
+        recipe=recipe,
+        classes=classes,
         earlier=earlier,
         rules=rules,
         folder=place,

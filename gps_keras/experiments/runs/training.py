@@ -38,9 +38,10 @@ from gps_keras.utils.text import size_text
 
 def build_learner(plan: Plan) -> StreamModel:
     """A compiled learner: a new one, or the earlier model's."""
+    wanted = plan.config, plan.recipe, plan.classes, plan.config.xla
     if plan.earlier:
-        return continued_learner(plan.earlier.learner(), plan, plan.config.xla)
-    return new_learner(plan, plan.config.xla, plan.rules.reading or READING)
+        return continued_learner(plan.earlier.learner(), *wanted)
+    return new_learner(*wanted, plan.rules.reading or READING)
 
 
 def train(plan: Plan, learner: StreamModel, write_report: Callable[..., None]) -> None:

@@ -25,12 +25,12 @@ _SMALLEST_GPU_SHARE = 0.01
 class Resources(Options):
     """None leaves the choice to the sweep."""
 
-    workers: int | None = option(int, None, "Runs at a time. Default: as many as fit.")
-    cpus_per_run: int | None = option(int, None, "Threads. Default: cores / workers; 1 on Ray.")
-    gpus_per_run: float | None = option(float, None, "From 0 to 1. Default: 1 if there are GPUs.")
-    ray_address: str | None = option(str, None, "HOST:PORT of a Ray cluster's head, or auto.")
+    workers: int | None = option("Runs at a time. Default: as many as fit.")
+    cpus_per_run: int | None = option("Threads. Default: cores / workers; 1 on Ray.")
+    gpus_per_run: float | None = option("From 0 to 1. Default: 1 if there are GPUs.")
+    ray_address: str | None = option("HOST:PORT of a Ray cluster's head, or auto.")
     retries: int = option(
-        int, 2, "Further attempts at a crashed or lost run. Default: 2.", minimum=0
+        "Further attempts at a crashed or lost run. Default: 2.", default=2, minimum=0
     )
 
     def __post_init__(self) -> None:

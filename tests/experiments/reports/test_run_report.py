@@ -32,7 +32,7 @@ def prepare(patch, folder, names=NAMES, size=8, each=6, **flags):
     rows = np.concatenate([task.train.rows for task in plan.tasks])
     learner.memory.add(split.images[rows], np.concatenate([t.train.labels for t in plan.tasks]))
     sizes = {"classes": len(names), "tasks": len(plan.tasks), "image_size": size}
-    content = results({"name": "photos", **sizes}, **{"method": plan.method, **flags})
+    content = results({"name": "photos", **sizes}, **{"method": plan.config.method, **flags})
     content |= {"classes": plan.classes, "task_classes": [task.classes for task in plan.tasks]}
     return plan, learner, content
 

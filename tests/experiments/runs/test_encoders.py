@@ -156,4 +156,4 @@ def test_a_large_pretrained_network_needs_a_stated_rate(backbone, photos):
     config = RunConfig(str(photos), method="er", encoder=str(backbone))
     with refused(r"slda_plus.*--learning_rate"):
         make_plan(config)
-    assert make_plan(dataclasses.replace(config, learning_rate=0.01)).learning_rate == 0.01
+    assert make_plan(dataclasses.replace(config, learning_rate=0.01)).config.learning_rate == 0.01
