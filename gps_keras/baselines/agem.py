@@ -6,11 +6,10 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from gps_keras.baselines.common import HeadLearner, from_recipe
+from gps_keras.baselines.common import HeadLearner
 from gps_keras.core.batch import Batch, Gradient
 from gps_keras.core.draws import Draws
 from gps_keras.core.readout import Readout
-from gps_keras.core.recipe import Recipe
 from gps_keras.gps.buffer import ReservoirBuffer
 
 
@@ -63,7 +62,3 @@ def project(gradient: Gradient, constraint: Gradient) -> Gradient:
     conflict = tf.minimum(gradient.dot(constraint), 0)
     correction = constraint.scaled(-tf.math.divide_no_nan(conflict, constraint.dot(constraint)))
     return gradient.plus(correction)._replace(loss=gradient.loss)
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(AGEM, recipe)

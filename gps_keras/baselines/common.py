@@ -1,7 +1,7 @@
 """What the baselines that train a softmax or cosine head share, so that none needs another."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -102,6 +102,21 @@ class HeadLearner(Learner):
         self.head = dense(self.feature_size, outputs, generator, use_bias=not self.cosine)
         self.seen_classes = SeenClasses(outputs, lambda: int(memory.class_count.numpy()))
 
+    @classmethod
+    def from_recipe(
+        cls, recipe: Recipe, memory: ReservoirBuffer | None = None, **settings: Any
+    ) -> Self:
+        """The learner of a run, by default on a plain reservoir."""
+        memory = memory or ReservoirBuffer(recipe.buffer, recipe.image_shape, recipe.factor)
+        settings.update(replay_batch_size=recipe.replay_batch_size, seed=recipe.seed)
+        return cls(memory=memory, max_classes=recipe.classes, **settings)
+
+    @classmethod
+    def memoryless(cls, recipe: Recipe) -> Self:
+        """The learner of a run that replays nothing."""
+        memory = NoMemory(recipe.image_shape)
+        return cls(memory=memory, max_classes=recipe.classes, seed=recipe.seed)
+
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         self.seen_classes.add(tf.reshape(tf.cast(data[1], tf.int64), [-1]))
         return super().train_step(data)
@@ -147,20 +162,29 @@ class HeadLearner(Learner):
         return self.readout.adopt(self.head.kernel.numpy(), bias, seen, classes)
 
 
-def from_recipe(
-    kind: type[HeadLearner], recipe: Recipe, memory: ReservoirBuffer | None = None, **settings: Any
-) -> HeadLearner:
-    """Builds a `kind` for a run, by default on a plain reservoir."""
-    memory = memory or ReservoirBuffer(recipe.buffer, recipe.image_shape, recipe.factor)
-    if memory.slots:
-        settings["replay_batch_size"] = recipe.replay_batch_size
-    return kind(memory=memory, max_classes=recipe.classes, seed=recipe.seed, **settings)
-
-
 class InterferenceLearner(HeadLearner):
     """Replays the best of a random draw of `candidates`."""
 
-    candidates: int
+    def __init__(
+        self,
+        encoder: keras.Layer | None = None,
+        *,
+        memory: ReservoirBuffer,
+        max_classes: int,
+        replay_batch_size: int = 10,
+        candidates: int = 50,
+        readout: Readout | None = None,
+        class_names: Iterable[str] = (),
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
+        super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
+        self.candidates = require_count("candidates", candidates)
+
+    @classmethod
+    def from_recipe(cls, recipe: Recipe, *args: Any, **settings: Any) -> Self:
+        return super().from_recipe(recipe, *args, candidates=recipe.candidates, **settings)
 
     def rise(self, measure: Callable[[], tf.Tensor], gradient: Gradient) -> tf.Tensor:
         """How much a trial step along `gradient` would add to `measure()`."""

@@ -7,13 +7,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.baselines.common import HeadLearner, InterferenceLearner, from_recipe
+from gps_keras.baselines.common import InterferenceLearner
 from gps_keras.core.augmentation import Augmentation
 from gps_keras.core.batch import Batch, Gradient
 from gps_keras.core.draws import Draws
 from gps_keras.core.losses import cross_entropy, masked_mean
 from gps_keras.core.readout import Readout
-from gps_keras.core.recipe import Recipe
 from gps_keras.encoders.heads import dense
 from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_count, require_number
@@ -60,8 +59,8 @@ class DVC(InterferenceLearner):
         **kwargs: Any,
     ) -> None:
         kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
-        super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
-        self.candidates = require_count("candidates", candidates)
+        kwargs.update(candidates=candidates, seed=seed)
+        super().__init__(encoder, memory=memory, max_classes=max_classes, **kwargs)
         self.consistency = require_number("consistency", consistency)
         self.joint_units = require_count("joint_units", joint_units)
         self.augment = Augmentation(jitter_chance=1, blends=True, shared=True, flip=self.flip)
@@ -129,7 +128,3 @@ def view_consistency_loss(
     return tf.reduce_mean(tf.reduce_sum(means * tf.math.log(means), 1)) + weight * masked_mean(
         distances, mask
     )
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(DVC, recipe, candidates=recipe.candidates)

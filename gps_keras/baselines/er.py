@@ -2,10 +2,9 @@
 
 import keras
 
-from gps_keras.baselines.common import HeadLearner, from_recipe
+from gps_keras.baselines.common import HeadLearner
 from gps_keras.core.batch import Batch
 from gps_keras.core.draws import Draws
-from gps_keras.core.recipe import Recipe
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -32,7 +31,3 @@ class ER(HeadLearner):
         stream_gradient = self.differentiate(lambda: self.objective(stream))
         replay_gradient = self.replay_gradient(self.replay(draws))
         self.descend(stream_gradient.plus(replay_gradient))
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(ER, recipe)

@@ -6,11 +6,10 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from gps_keras.baselines.common import HeadLearner, NoMemory, from_recipe
+from gps_keras.baselines.common import HeadLearner
 from gps_keras.core.batch import Batch
 from gps_keras.core.draws import Draws
 from gps_keras.core.readout import Readout
-from gps_keras.core.recipe import Recipe
 from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_count, require_number
 from gps_keras.utils.tensors import size_in_bytes
@@ -98,7 +97,3 @@ class EWC(HeadLearner):
         for fisher, total in zip(self.fisher, self.squares, strict=True):
             fisher.assign_add(self.fisher_rate * (total.value / self.interval - fisher.value))
             total.assign(tf.zeros(total.shape))
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(EWC, recipe, NoMemory(recipe.image_shape))

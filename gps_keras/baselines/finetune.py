@@ -2,10 +2,9 @@
 
 import keras
 
-from gps_keras.baselines.common import HeadLearner, NoMemory, from_recipe
+from gps_keras.baselines.common import HeadLearner
 from gps_keras.core.batch import Batch
 from gps_keras.core.draws import Draws
-from gps_keras.core.recipe import Recipe
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -26,7 +25,3 @@ class FineTune(HeadLearner):
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         self.descend(self.differentiate(lambda: self.objective(stream)))
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(FineTune, recipe, NoMemory(recipe.image_shape))

@@ -6,12 +6,11 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from gps_keras.baselines.common import HeadLearner, NoMemory, from_recipe
+from gps_keras.baselines.common import HeadLearner
 from gps_keras.core.batch import Batch
 from gps_keras.core.draws import Draws
 from gps_keras.core.losses import cross_entropy
 from gps_keras.core.readout import Readout
-from gps_keras.core.recipe import Recipe
 from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_number
 from gps_keras.utils.tensors import size_in_bytes
@@ -86,7 +85,3 @@ def distillation_loss(logits: tf.Tensor, teacher: tf.Tensor, temperature: float)
     """The cross-entropy to the teacher's softened outputs, times T² (Hinton et al., 2015)."""
     matched = tf.nn.softmax(teacher / temperature) * tf.nn.log_softmax(logits / temperature)
     return -(temperature**2) * tf.reduce_mean(tf.reduce_sum(matched, 1))
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(LwF, recipe, NoMemory(recipe.image_shape))

@@ -1,18 +1,11 @@
 """Maximally Interfered Retrieval (Aljundi et al., 2019)."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import keras
 
-from gps_keras.baselines.common import HeadLearner, InterferenceLearner, from_recipe
+from gps_keras.baselines.common import InterferenceLearner
 from gps_keras.core.batch import Batch, Gradient
 from gps_keras.core.draws import Draws
 from gps_keras.core.losses import row_cross_entropy
-from gps_keras.core.readout import Readout
-from gps_keras.core.recipe import Recipe
-from gps_keras.gps.buffer import ReservoirBuffer
-from gps_keras.utils.errors import require_count
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -32,23 +25,6 @@ class MIR(InterferenceLearner):
         >>> learner = MIR(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)
     """
 
-    def __init__(
-        self,
-        encoder: keras.Layer | None = None,
-        *,
-        memory: ReservoirBuffer,
-        max_classes: int,
-        replay_batch_size: int = 10,
-        candidates: int = 50,
-        readout: Readout | None = None,
-        class_names: Iterable[str] = (),
-        seed: int = 0,
-        **kwargs: Any,
-    ) -> None:
-        kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
-        super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
-        self.candidates = require_count("candidates", candidates)
-
     def learn(self, stream: Batch, draws: Draws) -> None:
         gradient = self.differentiate(lambda: self.objective(stream))
         pool = self.memory.sample(self.candidates, draws, self.padded)
@@ -59,7 +35,3 @@ class MIR(InterferenceLearner):
             return self.differentiate(lambda: self.objective(chosen))
 
         self.descend(gradient.plus(self.if_any(pool, replay)))
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(MIR, recipe, candidates=recipe.candidates)

@@ -6,13 +6,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from gps_keras.baselines.common import HeadLearner, from_recipe
+from gps_keras.baselines.common import HeadLearner
 from gps_keras.core.augmentation import Augmentation
 from gps_keras.core.batch import Batch
 from gps_keras.core.draws import Draws
 from gps_keras.core.losses import cosine_cross_entropy
 from gps_keras.core.readout import Readout
-from gps_keras.core.recipe import Recipe
 from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.utils.errors import require_number
 
@@ -77,7 +76,3 @@ class PCR(HeadLearner):
         return cosine_cross_entropy(
             features, proxies, rows.labels, rows.real_rows(), self.temperature, once_a_class=False
         )
-
-
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(PCR, recipe)

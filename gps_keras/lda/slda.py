@@ -141,6 +141,10 @@ class SLDA(StreamModel):
         self.encoder.trainable = False
         self.compile("sgd", jit_compile=self.suits_xla())
 
+    @classmethod
+    def from_recipe(cls, recipe: Recipe) -> Self:
+        return cls(recipe.encoder, recipe.image_shape, max_classes=recipe.classes, seed=recipe.seed)
+
     @property
     def max_classes(self) -> int:
         return self.statistics.counts.shape[0]
@@ -357,7 +361,3 @@ def _with_policy(config: Any, policy: str) -> Any:
     if config.get("class_name") == "DTypePolicy":
         return config | {"config": {"name": policy}}
     return {name: _with_policy(value, policy) for name, value in config.items()}
-
-
-def build(recipe: Recipe) -> SLDA:
-    return SLDA(recipe.encoder, recipe.image_shape, max_classes=recipe.classes, seed=recipe.seed)

@@ -8,7 +8,6 @@ import numpy as np
 import tensorflow as tf
 
 from gps_keras.core.buffer import DEFAULT_MAX_CLASSES
-from gps_keras.core.recipe import Recipe
 from gps_keras.encoders.heads import embedding, pooled_to, unit_length
 from gps_keras.encoders.patches import PatchBank
 from gps_keras.encoders.protocol import EncoderName, encoder_outputs
@@ -143,8 +142,3 @@ def _early_map(outputs: list[tf.Tensor]) -> tf.Tensor | None:
     maps = [each for each in outputs if each.shape.rank == 4]
     wide = (each for each in maps if 2 * each.shape[-1] >= maps[len(maps) // 2].shape[-1])
     return next(wide, None)
-
-
-def build(recipe: Recipe) -> SLDAPlus:
-    settings = {"max_classes": recipe.classes, "seed": recipe.seed}
-    return SLDAPlus(recipe.encoder, recipe.image_shape, **settings)

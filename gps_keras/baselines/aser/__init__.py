@@ -2,13 +2,12 @@
 
 from gps_keras.baselines.aser.buffer import ASERBuffer
 from gps_keras.baselines.aser.learner import ASER
-from gps_keras.baselines.common import HeadLearner, from_recipe
 from gps_keras.core.recipe import Recipe
 from gps_keras.gps.scr import SCR
 
 
-def build(recipe: Recipe) -> HeadLearner:
-    return from_recipe(ASER, recipe, memory=_memory(recipe))
+def build(recipe: Recipe) -> ASER:
+    return ASER.from_recipe(recipe, _memory(recipe))
 
 
 def build_scr(recipe: Recipe) -> SCR:
