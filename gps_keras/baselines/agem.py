@@ -1,16 +1,11 @@
 """Averaged Gradient Episodic Memory (Chaudhry et al., 2019)."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import keras
 import tensorflow as tf
 
 from gps_keras.baselines.common import HeadLearner
 from gps_keras.core.batch import Batch, Gradient
 from gps_keras.core.draws import Draws
-from gps_keras.core.readout import Readout
-from gps_keras.gps.buffer import ReservoirBuffer
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -28,21 +23,7 @@ class AGEM(HeadLearner):
         >>> learner = AGEM(memory=ReservoirBuffer(100, (32, 32, 3), factor=1), max_classes=10)
     """
 
-    def __init__(
-        self,
-        encoder: keras.Layer | None = None,
-        *,
-        memory: ReservoirBuffer,
-        max_classes: int,
-        replay_batch_size: int = 10,
-        readout: Readout | None = None,
-        class_names: Iterable[str] = (),
-        seed: int = 0,
-        **kwargs: Any,
-    ) -> None:
-        kwargs.update(replay_batch_size=replay_batch_size, readout=readout, class_names=class_names)
-        super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
-        self.tasks_done = self.add_counter("tasks_done")
+    _counts_tasks = True
 
     def learn(self, stream: Batch, draws: Draws) -> None:
         gradient = self.differentiate(lambda: self.objective(stream))
@@ -51,10 +32,6 @@ class AGEM(HeadLearner):
             return project(gradient, self.replay_gradient(self.replay(draws)))
 
         self.descend(tf.cond(self.tasks_done.value > 0, projected, lambda: gradient))
-
-    def end_task(self) -> None:
-        super().end_task()
-        self.tasks_done.assign_add(1)
 
 
 def project(gradient: Gradient, constraint: Gradient) -> Gradient:

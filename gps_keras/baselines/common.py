@@ -76,6 +76,7 @@ class HeadLearner(Learner):
 
     cosine = False
     _memory_type: type = ReservoirBuffer
+    _counts_tasks = False
 
     def __init__(
         self,
@@ -101,6 +102,8 @@ class HeadLearner(Learner):
         generator = np.random.default_rng([seed, 1])
         self.head = dense(self.feature_size, outputs, generator, use_bias=not self.cosine)
         self.seen_classes = SeenClasses(outputs, lambda: int(memory.class_count.numpy()))
+        if self._counts_tasks:
+            self.tasks_done = self.add_counter("tasks_done")
 
     @classmethod
     def from_recipe(
@@ -120,6 +123,11 @@ class HeadLearner(Learner):
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         self.seen_classes.add(tf.reshape(tf.cast(data[1], tf.int64), [-1]))
         return super().train_step(data)
+
+    def end_task(self) -> None:
+        super().end_task()
+        if self._counts_tasks:
+            self.tasks_done.assign_add(1)
 
     @property
     def max_classes(self) -> int:

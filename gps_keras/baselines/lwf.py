@@ -34,6 +34,7 @@ class LwF(HeadLearner):
     """
 
     hyperparameters = ("temperature",)
+    _counts_tasks = True
 
     def __init__(
         self,
@@ -50,7 +51,6 @@ class LwF(HeadLearner):
         kwargs.update(readout=readout, class_names=class_names)
         super().__init__(encoder, memory=memory, max_classes=max_classes, seed=seed, **kwargs)
         self.temperature = require_number("temperature", temperature, 1e-6)
-        self.tasks_done = self.add_counter("tasks_done")
         self.teacher = self.add_shadows("teacher")
         # Outputs that `with_max_classes` adds then start the same in both networks.
         self._copy_to_teacher()
@@ -73,7 +73,6 @@ class LwF(HeadLearner):
 
     def end_task(self) -> None:
         super().end_task()
-        self.tasks_done.assign_add(1)
         self._copy_to_teacher()
 
     def _copy_to_teacher(self) -> None:
