@@ -120,10 +120,6 @@ class HeadLearner(Learner):
         memory = NoMemory(recipe.image_shape)
         return cls(memory=memory, max_classes=recipe.classes, seed=recipe.seed)
 
-    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
-        self.seen_classes.add(tf.reshape(tf.cast(data[1], tf.int64), [-1]))
-        return super().train_step(data)
-
     def end_task(self) -> None:
         super().end_task()
         if self._counts_tasks:
@@ -160,6 +156,10 @@ class HeadLearner(Learner):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "max_classes": self.max_classes}
+
+    def _step(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws) -> None:
+        self.seen_classes.add(labels)
+        super()._step(images, labels, draws)
 
     def _fit_readout(self, classes: int) -> None:
         if not isinstance(self.readout, HeadReadout):

@@ -53,6 +53,9 @@ class Learner(StreamModel):
         docs/methods.md has a whole subclass.
     """
 
+    _encoder_depths = 1
+    _task_checks = ReplayChecks
+
     def __init__(
         self,
         encoder: keras.Layer | EncoderName | None,
@@ -194,8 +197,8 @@ class Learner(StreamModel):
 
     def _encoder_named(self, name: EncoderName | None) -> keras.Layer:
         if name in (None, FROM_SCRATCH):
-            return reduced_resnet18(self.encoder_shape, self.seed)
-        return named_encoder(str(name), self.encoder_shape, self.seed, outputs=1)
+            return reduced_resnet18(self.encoder_shape, self.seed, stages=self._encoder_depths > 1)
+        return named_encoder(str(name), self.encoder_shape, self.seed, outputs=self._encoder_depths)
 
     def _label_count(self) -> int:
         return int(self.memory.class_count.numpy())
@@ -221,9 +224,6 @@ class Learner(StreamModel):
                 "unfreezing layers is not supported once it is built. Set `trainable` before."
             )
         return self.replay_batch_size, *map(id, self.trainable_variables)
-
-    def _task_checks(self) -> ReplayChecks:
-        return ReplayChecks()
 
     def _fit_readout(self, classes: int) -> None:
         if not isinstance(self.readout, MemoryReadout) or not self.memory.exemplars:

@@ -41,6 +41,9 @@ class StreamModel(ClassifierModel):
     train_function: Any
     test_function: Any
     predict_function: Any
+    _task_checks = TaskChecks
+    _works_in_chunks = False
+    """Whether it cuts each batch up for the encoder, and compiles that part of a step alone."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -237,7 +240,7 @@ class StreamModel(ClassifierModel):
         return self._in_halves(self._image_features, data[0])
 
     def _in_halves(self, function: Callable, images: tf.Tensor) -> tf.Tensor:
-        if self.padded or self.readout.mirrors:
+        if self.padded or self.readout.mirrors or self._works_in_chunks:
             return function(images)
         # Two halves run side by side, as the two views do in training. Neither may be empty.
         half = tf.shape(images)[0] // 2
@@ -321,18 +324,12 @@ class StreamModel(ClassifierModel):
             for images, labels, _ in map(inputs.unpack, batches):
                 yield self.features_on_batch(images), self._labels(labels, len(images))
 
-    def _task_checks(self) -> TaskChecks:
-        return TaskChecks()
-
     def _step_settings(self) -> Sequence[Any]:
         """Whatever else the step's graph depends on."""
         return ()
 
     def _prepare(self, images: np.ndarray) -> None:
         """Sees each task's first batch on the host, before its step."""
-
-    def _compiles_whole_steps(self) -> bool:
-        return self.padded
 
     def _on_images(self, step: Callable) -> Callable:
         step = self._traced(step, tf.float32)
@@ -408,7 +405,7 @@ class StreamModel(ClassifierModel):
         return tf.function(
             functools.partial(step),
             input_signature=[specs],
-            jit_compile=self._compiles_whole_steps(),
+            jit_compile=self.padded and not self._works_in_chunks,
             autograph=False,
         )
 

@@ -17,9 +17,7 @@ from gps_keras.core.losses import cosine_cross_entropy
 from gps_keras.core.readout import MemoryReadout, Readout
 from gps_keras.core.recipe import Recipe
 from gps_keras.encoders.heads import embedding, fan_in_uniform, quadrants, unit_length
-from gps_keras.encoders.names import FROM_SCRATCH
-from gps_keras.encoders.protocol import EncoderName, named_encoder
-from gps_keras.encoders.resnet import reduced_resnet18
+from gps_keras.encoders.protocol import EncoderName
 from gps_keras.gps.buffer import ReservoirBuffer
 from gps_keras.gps_plus.balanced import BalancedBuffer
 from gps_keras.gps_plus.dct import DCTCodec
@@ -97,6 +95,7 @@ class GPSPlus(Learner):
         "colour_jitter",
         "calibration_size",
     )
+    _encoder_depths = 3
 
     def __init__(
         self,
@@ -173,16 +172,6 @@ class GPSPlus(Learner):
     def extra_state_bytes(self) -> int:
         return super().extra_state_bytes + size_in_bytes([self.sample.vectors])
 
-    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
-        if self.calibration_size and self._feed.stores:
-            images, labels = (
-                tf.cast(data[0], tf.uint8),
-                tf.reshape(tf.cast(data[1], tf.int64), [-1]),
-            )
-            codes = self.memory.codec.encode(images, Draws(self.seed, self.steps.value))
-            self.sample.add(codes, labels, image_keys(tf.cast(images, tf.float32) / 255))
-        return super().train_step(data)
-
     def relabel(self, mapping: np.ndarray) -> None:
         super().relabel(mapping)
         self.sample.relabel(np.append(mapping, -1)[self.sample.labels.numpy()])
@@ -194,10 +183,11 @@ class GPSPlus(Learner):
             np.where(self.memory.codec.made_from(codes, held, images, labels), -1, held)
         )
 
-    def _encoder_named(self, name: EncoderName | None) -> keras.Layer:
-        if name in (None, FROM_SCRATCH):
-            return reduced_resnet18(self.encoder_shape, self.seed, stages=True)
-        return named_encoder(str(name), self.encoder_shape, self.seed, outputs=3)
+    def _step(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws) -> None:
+        if self.calibration_size and self._feed.stores:
+            codes = self.memory.codec.encode(images, Draws(self.seed, self.steps.value))
+            self.sample.add(codes, labels, image_keys(tf.cast(images, tf.float32) / 255))
+        super()._step(images, labels, draws)
 
     def _calibrate(self, held_out: tuple[np.ndarray, np.ndarray] | None = None) -> Calibration:
         (codes, labels), stored = self.sample.rows(), set(map(bytes, self.memory.codes.numpy()))

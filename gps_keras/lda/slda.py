@@ -95,6 +95,7 @@ class SLDA(StreamModel):
         "calibration_size",
     )
     frozen = keeps_only_statistics = True
+    _works_in_chunks = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -293,9 +294,6 @@ class SLDA(StreamModel):
     def _solved(self) -> LDA:
         return LDA(self.shrinkage_rule(), *self.sample.rows(), self.statistics.moments())
 
-    def _compiles_whole_steps(self) -> bool:
-        return False
-
     def _traced(self, step: Callable, images: tf.DType, *rows: tf.DType) -> Callable:
         traced = super()._traced(step, images, *rows)
 
@@ -304,9 +302,6 @@ class SLDA(StreamModel):
             return traced(data)
 
         return converted_first if self.precision == "int8" else traced
-
-    def _in_halves(self, function: Callable, images: tf.Tensor) -> tf.Tensor:
-        return function(images)
 
     def _view_features(self, inputs: tf.Tensor, portable: bool = False) -> Sequence[tf.Tensor]:
         """In chunks of one size: XLA compiles once, and memory does not grow with the batch."""
