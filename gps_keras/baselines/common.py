@@ -32,14 +32,8 @@ class HeadReadout(Readout):
         self.cosine = cosine
 
     def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
-        vectors = embedding(outputs[-1])
+        vectors = super().features(outputs)
         return unit_length(vectors) if self.cosine else vectors
-
-    def adopt(self, kernel: np.ndarray, bias: np.ndarray, seen: np.ndarray, classes: int) -> None:
-        """Takes the head's columns for the labels `seen`. Others, up to `classes`, never win."""
-        if self.cosine:
-            kernel = kernel / np.maximum(np.linalg.norm(kernel, axis=0), 1e-12)
-        self.assign(kernel[:, seen], bias[seen], seen, classes)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "cosine": self.cosine}
@@ -164,10 +158,13 @@ class HeadLearner(Learner):
     def _fit_readout(self, classes: int) -> None:
         if not isinstance(self.readout, HeadReadout):
             return super()._fit_readout(classes)
+        kernel = self.head.kernel.numpy()
+        if self.readout.cosine:
+            kernel = kernel / np.maximum(np.linalg.norm(kernel, axis=0), 1e-12)
         bias = np.zeros(self.max_classes, np.float32) if self.cosine else self.head.bias.numpy()
         stored = self.memory.labels.numpy()[: self.memory.exemplars]
         seen = np.union1d(np.flatnonzero(self.seen_classes.marks.numpy()), stored)
-        return self.readout.adopt(self.head.kernel.numpy(), bias, seen, classes)
+        return self.readout.assign(kernel[:, seen], bias[seen], seen, classes)
 
 
 class InterferenceLearner(HeadLearner):

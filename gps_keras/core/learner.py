@@ -1,7 +1,6 @@
 """The base of every method that trains a network: its buffer, its gradients and its step."""
 
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import keras
@@ -15,7 +14,6 @@ from gps_keras.core.callbacks import ReplayChecks
 from gps_keras.core.confidence import Calibration
 from gps_keras.core.draws import Draws
 from gps_keras.core.readout import MemoryReadout, Readout
-from gps_keras.core.state import bytes_by_part
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.encoders.backbones import Backbone
 from gps_keras.encoders.names import FROM_SCRATCH, SMALL_NETWORK_BYTES, needs_rate
@@ -151,7 +149,7 @@ class Learner(StreamModel):
             "auxiliary": self.memory.weights,
             "buffer": [v for v in self.memory.weights if v.dtype == "uint8"],
         }
-        sizes = bytes_by_part(self.weights, parts, others="teachers")
+        sizes = self._bytes_by_part(parts, others="teachers")
         return sizes | (
             {"optimizer": size_in_bytes(self.optimizer.variables)} if self.compiled else {}
         )
@@ -173,15 +171,6 @@ class Learner(StreamModel):
     def exemplar_features(self, slots: np.ndarray) -> np.ndarray:
         """The vectors that the read-out sees for the stored images in `slots`."""
         return self._exemplar_views(slots).mean(0)
-
-    def checkpoint_bytes(self) -> int:
-        return sum(self.state_bytes.values()) + self.readout.kernel.numpy().nbytes
-
-    def save_checkpoint(self, file: Path) -> None:
-        self.save_weights(file)
-
-    def load_checkpoint(self, file: Path) -> None:
-        self.load_weights(file)
 
     def tunable_parts(self, config: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
         memory = config["memory"]["config"]

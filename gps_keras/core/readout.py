@@ -8,11 +8,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from gps_keras.encoders.heads import embedding
 from gps_keras.utils.arrays import class_means, with_all_classes
 from gps_keras.utils.hyperparameters import hyperparameters_of
 
 
-class Readout(keras.layers.Layer, abc.ABC):
+class Readout(keras.layers.Layer):
     """Scores classes as `features(encoder outputs) @ kernel + bias`.
 
     Attributes:
@@ -30,9 +31,9 @@ class Readout(keras.layers.Layer, abc.ABC):
         self.bias = tf.Variable(tf.zeros([0]), trainable=False, shape=[None])
         self.built = True
 
-    @abc.abstractmethod
     def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
         """The vectors (N, d) that this read-out works on."""
+        return embedding(outputs[-1])
 
     def call(self, features: tf.Tensor) -> tf.Tensor:
         return tf.matmul(features, self.kernel) + self.bias
@@ -60,7 +61,7 @@ class Readout(keras.layers.Layer, abc.ABC):
         self.fitted_to = int(np.asarray(store["fitted_to"])) if "fitted_to" in stored else None
 
 
-class MemoryReadout(Readout):
+class MemoryReadout(Readout, abc.ABC):
     """A read-out that is fitted on the features of the stored images."""
 
     fits_on_memory = True

@@ -1,6 +1,7 @@
 """Overrides fit, evaluate and predict to check their input and keep the classifier up to date."""
 
 import abc
+import collections
 import contextlib
 import functools
 import inspect
@@ -27,6 +28,7 @@ from gps_keras.utils.tensors import (
     add_state,
     has_gpu,
     require_supported_setup,
+    size_in_bytes,
     steps_between_reads,
     without_autotune,
 )
@@ -35,7 +37,7 @@ from gps_keras.utils.tensors import (
 class StreamModel(ClassifierModel):
     """A classifier that learns from a stream. It follows Keras's conventions, or refuses by name.
 
-    Each kind of learner says how it takes a step, what it keeps, and what a checkpoint holds.
+    Each kind of learner says how it takes a step and what it keeps.
     """
 
     train_function: Any
@@ -75,17 +77,17 @@ class StreamModel(ClassifierModel):
     def state_bytes(self) -> dict[str, int]:
         """All that the learner must keep to go on learning, by part."""
 
-    @abc.abstractmethod
     def checkpoint_bytes(self) -> int:
         """The size of the values that `save_checkpoint` writes."""
+        return sum(self.state_bytes.values()) + self.readout.kernel.numpy().nbytes
 
-    @abc.abstractmethod
     def save_checkpoint(self, file: Path) -> None:
         """Writes what changes in learning to an HDF5 file."""
+        self.save_weights(file)
 
-    @abc.abstractmethod
     def load_checkpoint(self, file: Path) -> None:
         """Restores that, into a learner that was built alike and has its optimiser built."""
+        self.load_weights(file)
 
     def replay_buffer(self) -> ReplayBuffer | None:
         """Where the learner stores images, if it stores any."""
@@ -323,6 +325,16 @@ class StreamModel(ClassifierModel):
         with self._feeding(named_by):
             for images, labels, _ in map(inputs.unpack, batches):
                 yield self.features_on_batch(images), self._labels(labels, len(images))
+
+    def _bytes_by_part(self, parts: dict[str, list[keras.Variable]], others: str) -> dict[str, int]:
+        """Counts each weight once, under the last of `parts` that has it, or else as `others`."""
+        names = {id(weight): name for name, own in parts.items() for weight in own}
+        sizes = collections.Counter[str]()
+        for weight in self.weights:
+            is_count = weight.dtype == "int64" or len(weight.shape) == 0
+            name = "labels" if is_count else names.get(id(weight), others)
+            sizes[name] += size_in_bytes([weight])
+        return dict(+sizes)
 
     def _step_settings(self) -> Sequence[Any]:
         """Whatever else the step's graph depends on."""

@@ -18,9 +18,7 @@ from gps_keras.core.confidence import Calibration
 from gps_keras.core.draws import Draws
 from gps_keras.core.readout import Readout
 from gps_keras.core.recipe import Recipe
-from gps_keras.core.state import bytes_by_part
 from gps_keras.core.stream_model import StreamModel
-from gps_keras.encoders.heads import embedding
 from gps_keras.encoders.interpreter import FROZEN_PRECISIONS, ConvertedEncoder
 from gps_keras.encoders.names import DEFAULT_FROZEN, PATCHES
 from gps_keras.encoders.patches import PatchBank
@@ -54,9 +52,6 @@ def with_encoder_defaults(init: Callable[..., None]) -> Callable[..., None]:
 @keras.saving.register_keras_serializable("gps_keras")
 class StatisticsReadout(Readout):
     """Holds the linear classifier that the learner solves for."""
-
-    def features(self, outputs: Sequence[tf.Tensor]) -> tf.Tensor:
-        return embedding(outputs[-1])
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -157,7 +152,7 @@ class SLDA(StreamModel):
     @property
     def state_bytes(self) -> dict[str, int]:
         parts = {"statistics": self.statistics.weights, "calibration": self.sample.weights}
-        return bytes_by_part(self.weights, parts, others="weights")
+        return self._bytes_by_part(parts, others="weights")
 
     @property
     def inference_batch_size(self) -> int:
