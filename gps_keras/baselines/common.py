@@ -69,6 +69,7 @@ class HeadLearner(Learner):
     """
 
     cosine = False
+    _saved_arguments = (*Learner._saved_arguments, "max_classes")
     _memory_type: type = ReservoirBuffer
     _counts_tasks = False
 
@@ -148,9 +149,6 @@ class HeadLearner(Learner):
             lambda: Gradient(tf.zeros([]), [tf.zeros(weight.shape) for weight in weights]),
         )
 
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "max_classes": self.max_classes}
-
     def _step(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws) -> None:
         self.seen_classes.add(labels)
         super()._step(images, labels, draws)
@@ -169,6 +167,8 @@ class HeadLearner(Learner):
 
 class InterferenceLearner(HeadLearner):
     """Replays the best of a random draw of `candidates`."""
+
+    _saved_arguments = (*HeadLearner._saved_arguments, "candidates")
 
     def __init__(
         self,
@@ -202,9 +202,6 @@ class InterferenceLearner(HeadLearner):
         """The rows of `pool` to replay, and their mask."""
         return best_rows(scores, pool.real_rows(), self.replay_batch_size, self.padded)
 
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "candidates": self.candidates}
-
 
 @keras.saving.register_keras_serializable("gps_keras")
 class NoMemory(ReservoirBuffer):
@@ -218,6 +215,7 @@ class NoMemory(ReservoirBuffer):
         0
     """
 
+    _saved_arguments = ()
     _smallest_budget = 0
 
     def __init__(
@@ -229,6 +227,3 @@ class NoMemory(ReservoirBuffer):
         self, images: tf.Tensor, labels: tf.Tensor, draws: Draws, embed: Embed | None
     ) -> None:
         pass
-
-    def get_config(self) -> dict[str, Any]:
-        return {name: value for name, value in super().get_config().items() if name != "budget"}

@@ -25,6 +25,8 @@ class ReplayBuffer(keras.layers.Layer):
     """Slots for the codes of images. `ReservoirBuffer` fills and reads them, and explains them."""
 
     hyperparameters: tuple[str, ...] = ()
+    _saved_arguments: tuple[str, ...] = ("budget",)
+    """Arguments that are saved as `hyperparameters` are, but that --method_args cannot set."""
     max_classes: int | None = None
     _smallest_budget = 1
     is_editable = True
@@ -93,13 +95,9 @@ class ReplayBuffer(keras.layers.Layer):
         self.labels.assign(np.pad(labels[kept], (0, spare), constant_values=EMPTY))
 
     def get_config(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in self._saved_arguments}
         codec = keras.saving.serialize_keras_object(self.codec)
-        return {
-            **super().get_config(),
-            "budget": self.budget,
-            "codec": codec,
-            **hyperparameters_of(self),
-        }
+        return {**super().get_config(), **own, "codec": codec, **hyperparameters_of(self)}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

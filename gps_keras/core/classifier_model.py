@@ -47,6 +47,8 @@ class ClassifierModel(keras.Model, abc.ABC):
     """
 
     hyperparameters: tuple[str, ...] = ()
+    _saved_arguments: tuple[str, ...] = ("seed",)
+    """Arguments that are saved as `hyperparameters` are, but that --method_args cannot set."""
     frozen = False
     keeps_only_statistics = False
     """Whether a model can hold all that it learns as LDA's statistics, and edit those in NumPy."""
@@ -217,7 +219,7 @@ class ClassifierModel(keras.Model, abc.ABC):
             "encoder": keras.saving.serialize_keras_object(self.encoder),
             "readout": keras.saving.serialize_keras_object(self.readout),
             "class_names": list(self._names),
-            "seed": self.seed,
+            **{name: getattr(self, name) for name in self._saved_arguments},
             **({} if self.flip else {"flip": False}),
             **hyperparameters_of(self),
         }

@@ -51,6 +51,7 @@ class Learner(StreamModel):
         docs/methods.md has a whole subclass.
     """
 
+    _saved_arguments = (*StreamModel._saved_arguments, "replay_batch_size")
     _encoder_depths = 1
     _task_checks = ReplayChecks
 
@@ -178,11 +179,7 @@ class Learner(StreamModel):
         return [*super().tunable_parts(config), *own]
 
     def get_config(self) -> dict[str, Any]:
-        memory = keras.saving.serialize_keras_object(self.memory)
-        return super().get_config() | {
-            "memory": memory,
-            "replay_batch_size": self.replay_batch_size,
-        }
+        return super().get_config() | {"memory": keras.saving.serialize_keras_object(self.memory)}
 
     def _encoder_named(self, name: EncoderName | None) -> keras.Layer:
         if name in (None, FROM_SCRATCH):

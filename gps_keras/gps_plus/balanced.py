@@ -32,6 +32,7 @@ class BalancedBuffer(ReservoirBuffer):
         3840
     """
 
+    _saved_arguments = ("budget", "max_classes")
     max_classes: int
 
     def __init__(
@@ -96,6 +97,3 @@ class BalancedBuffer(ReservoirBuffer):
     def _counts(self, labels: tf.Tensor) -> tf.Tensor:
         ones = tf.cast(labels != EMPTY, tf.int64)
         return tf.math.unsorted_segment_sum(ones, tf.maximum(labels, 0), self.max_classes)
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "max_classes": self.max_classes}

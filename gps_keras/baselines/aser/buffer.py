@@ -40,6 +40,7 @@ class ASERBuffer(ReservoirBuffer):
     """
 
     hyperparameters = ("per_class", "neighbours")
+    _saved_arguments = ("budget", "max_classes")
     max_classes: int
 
     def __init__(
@@ -118,6 +119,3 @@ class ASERBuffer(ReservoirBuffer):
             Batch(part, tf.gather(self.labels.value, slots), mask)
             for part, (slots, mask) in zip(parts, picks, strict=True)
         ]
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "max_classes": self.max_classes}

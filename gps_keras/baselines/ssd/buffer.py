@@ -66,6 +66,7 @@ class SSDBuffer(ReservoirBuffer):
         "network_rate",
         "momentum",
     )
+    _saved_arguments = ("budget", "max_classes")
     max_classes: int
 
     def __init__(
@@ -252,6 +253,3 @@ class SSDBuffer(ReservoirBuffer):
             return [start + _GROUP]
 
         tf.while_loop(lambda start: start + _GROUP <= count, step, [0])
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "max_classes": self.max_classes}
