@@ -125,6 +125,5 @@ def view_consistency_loss(
     real = tf.cast(mask, tf.float32)
     means = tf.maximum(tf.einsum("vnc,n->vc", shares, real / tf.reduce_sum(real)), _SMALLEST_SHARE)
     distances = tf.reduce_mean(tf.abs(shares[-1] - shares[:-1]), [0, 2])
-    return tf.reduce_mean(tf.reduce_sum(means * tf.math.log(means), 1)) + weight * masked_mean(
-        distances, mask
-    )
+    negative_entropy = tf.reduce_mean(tf.reduce_sum(means * tf.math.log(means), 1))
+    return negative_entropy + weight * masked_mean(distances, mask)

@@ -27,11 +27,8 @@ def unpack(data: Any) -> tuple[Any, Any, Any]:
         if "image" not in images:
             raise InputError(f"Expected a dict with an 'image', but got {sorted(images)}.")
         images, labels = images["image"], images.get("label") if labels is None else labels
-    if (
-        isinstance(images, list | tuple)
-        and len(images) == 1
-        and len(getattr(images[0], "shape", ())) == 4
-    ):
+    is_one_input = isinstance(images, list | tuple) and len(images) == 1
+    if is_one_input and len(getattr(images[0], "shape", ())) == 4:
         (images,) = images
     return images, labels, weights
 

@@ -151,9 +151,9 @@ class Learner(StreamModel):
             "buffer": [v for v in self.memory.weights if v.dtype == "uint8"],
         }
         sizes = self._bytes_by_part(parts, others="teachers")
-        return sizes | (
-            {"optimizer": size_in_bytes(self.optimizer.variables)} if self.compiled else {}
-        )
+        if self.compiled:
+            sizes["optimizer"] = size_in_bytes(self.optimizer.variables)
+        return sizes
 
     def replay_buffer(self) -> ReplayBuffer | None:
         return self.memory if self.memory.slots else None

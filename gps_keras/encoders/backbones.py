@@ -102,11 +102,8 @@ class Backbone(keras.layers.Layer):
     def get_config(self) -> dict[str, Any]:
         names = ("side", "scale", "offset", "bgr", "outputs", "logits", "reading")
         own = {name: getattr(self, name) for name in names} | {"origin": dict(self.origin)}
-        return (
-            super().get_config()
-            | own
-            | {"network": keras.saving.serialize_keras_object(self.network)}
-        )
+        network = keras.saving.serialize_keras_object(self.network)
+        return super().get_config() | own | {"network": network}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

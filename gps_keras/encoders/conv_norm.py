@@ -55,6 +55,5 @@ class ConvNorm(keras.layers.Layer):
             return norm(self.convolve(maps, kernel), training=training)
         # Folded into the convolution, the normalisation takes no pass over the maps of its own.
         gain = norm.gamma * tf.math.rsqrt(norm.moving_variance + norm.epsilon)
-        return tf.nn.bias_add(
-            self.convolve(maps, kernel * gain), norm.beta - norm.moving_mean * gain
-        )
+        shift = norm.beta - norm.moving_mean * gain
+        return tf.nn.bias_add(self.convolve(maps, kernel * gain), shift)

@@ -115,8 +115,8 @@ class PatchBank(keras.layers.Layer):
         self.kernel.assign((kernel - kernel.mean(0)).reshape(self.kernel.shape))
 
 
-def thumbnails(images: tf.Tensor, side: int = SIDE) -> tf.Tensor:
-    return images if tuple(images.shape[1:3]) == (side, side) else pooled_to(images, side)
+def thumbnails(images: tf.Tensor) -> tf.Tensor:
+    return images if tuple(images.shape[1:3]) == (SIDE, SIDE) else pooled_to(images, SIDE)
 
 
 def _windows(side: int, cells: int, blur: float) -> np.ndarray:

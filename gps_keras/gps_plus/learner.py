@@ -179,9 +179,8 @@ class GPSPlus(Learner):
     def discard(self, images: np.ndarray, labels: np.ndarray) -> None:
         super().discard(images, labels)
         codes, held, _ = self.sample.get_weights()
-        self.sample.relabel(
-            np.where(self.memory.codec.made_from(codes, held, images, labels), -1, held)
-        )
+        found = self.memory.codec.made_from(codes, held, images, labels)
+        self.sample.relabel(np.where(found, -1, held))
 
     def _step(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws) -> None:
         if self.calibration_size and self._feed.stores:

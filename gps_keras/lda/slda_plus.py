@@ -118,9 +118,8 @@ class SLDAPlus(SLDA):
         if (early := _early_map(outputs)) is not None:
             cells = pooled_to(early, min(_GRID, *early.shape[1:3]))
             cells -= tf.reduce_mean(cells, [1, 2], keepdims=True)
-            parts.append(
-                (unit_length(flat(tf.tensordot(cells, self.directions.value, 1))), self.grid_weight)
-            )
+            projected = tf.tensordot(cells, self.directions.value, 1)
+            parts.append((unit_length(flat(projected)), self.grid_weight))
         if self.patches:
             parts.append((self.patches(inputs), self.patch_weight))
         return [*parts, (unit_length(embedding(outputs[-1])), self.last_weight)]

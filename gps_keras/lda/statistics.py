@@ -140,8 +140,7 @@ class CalibrationSample(_Optional):
 def image_keys(images: tf.Tensor) -> tf.Tensor:
     """A hash of each image, from a thousand of its values. They must run from 0 to 1."""
     size = images.shape[1:].num_elements()
-    values = tf.cast(
-        tf.round(255 * tf.reshape(images, [-1, size])[:, :: size // 1000 | 1]), tf.int64
-    )
+    probed = tf.reshape(images, [-1, size])[:, :: size // 1000 | 1]
+    values = tf.cast(tf.round(255 * probed), tf.int64)
     weights = np.array([pow(48271, n + 9, 2**31 - 1) for n in range(values.shape[1])])
     return tf.reduce_sum(values * weights, 1) % (2**31 - 1)

@@ -83,9 +83,8 @@ class ASERBuffer(ReservoirBuffer):
         # Features are taken in inference mode, so one padded form serves with or without XLA.
         evaluation_size = int(self.per_class) * self.max_classes
         evaluation_slots = best_rows(noise, evaluating, evaluation_size, True)
-        candidate_slots = best_rows(
-            noise, ~evaluating, int(self.per_class * self.max_classes), True
-        )
+        candidate_size = int(self.per_class * self.max_classes)
+        candidate_slots = best_rows(noise, ~evaluating, candidate_size, True)
         held = tf.reduce_sum(tf.cast(arriving.labels[:, None] == stored, tf.float32), 1)
         rare = held / self.slots < draws.uniform([], 0, 1 / self.max_classes)
 
@@ -101,9 +100,8 @@ class ASERBuffer(ReservoirBuffer):
 
         count = candidate_slots[0].shape[0]
         leaves, enters = old.real_rows() & ~stays[:count], stays[count:]
-        paired = tf.cumsum(tf.cast(enters, tf.int32))[:, None] == tf.cumsum(
-            tf.cast(leaves, tf.int32)
-        )
+        entered, left = (tf.cumsum(tf.cast(each, tf.int32)) for each in (enters, leaves))
+        paired = entered[:, None] == left
         won = tf.where(paired & enters[:, None] & leaves, candidate_slots[0], self.slots)
         return tf.cast(tf.reduce_min(won, 1), tf.int64)
 

@@ -13,14 +13,11 @@ def knn_shapley(points: Batch, candidates: Batch, neighbours: int) -> tf.Tensor:
     """
     real = candidates.real_rows()
     # A point's own squared length does not change the order of its neighbours.
-    distances = tf.reduce_sum(tf.square(candidates.images), 1) - 2 * tf.matmul(
-        points.images, candidates.images, transpose_b=True
-    )
+    products = tf.matmul(points.images, candidates.images, transpose_b=True)
+    distances = tf.reduce_sum(tf.square(candidates.images), 1) - 2 * products
     order = tf.argsort(tf.where(real, distances, tf.float32.max), stable=True)
-    agrees = (tf.gather(candidates.labels, order) == points.labels[:, None]) & tf.gather(
-        real, order
-    )
-    hits = tf.cast(agrees, tf.float32)
+    agrees = tf.gather(candidates.labels, order) == points.labels[:, None]
+    hits = tf.cast(agrees & tf.gather(real, order), tf.float32)
     drops = hits - tf.pad(hits, [[0, 0], [0, 1]])[:, 1:]
     place = tf.cast(tf.range(tf.size(real)) + 1, tf.float32)
     values = tf.cumsum(drops / tf.maximum(place, neighbours), 1, reverse=True)

@@ -139,10 +139,8 @@ class SSDBuffer(ReservoirBuffer):
         self.task_images.assign(0)
 
     def _begin_task(self, draws: Draws) -> None:
-        shapes = [tuple(weight.shape) for weight in self.network]
-        for weight, value in zip(
-            self.network, summariser.initial_weights(shapes, draws), strict=True
-        ):
+        values = summariser.initial_weights([tuple(each.shape) for each in self.network], draws)
+        for weight, value in zip(self.network, values, strict=True):
             weight.assign(value)
         for velocity in (self.velocities, *self.network_velocities):
             velocity.assign(tf.zeros(velocity.shape))
@@ -244,10 +242,9 @@ class SSDBuffer(ReservoirBuffer):
                     weights, vectors, group.labels, self.class_count.value
                 )
                 loss = tf.reduce_mean(losses)
-            state = zip(self.network, self.network_velocities, strict=True)
-            for (weight, velocity), gradient in zip(
-                state, tape.gradient(loss, weights), strict=True
-            ):
+            gradients = tape.gradient(loss, weights)
+            state = zip(self.network, self.network_velocities, gradients, strict=True)
+            for weight, velocity, gradient in state:
                 velocity.assign(self.momentum * velocity.value + gradient)
                 weight.assign_sub(self.network_rate * velocity.value)
             return [start + _GROUP]

@@ -30,9 +30,8 @@ def moments(maps: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     ones = tf.ones(wide.shape[3])
     result = tf.raw_ops.FusedBatchNormV3(x=wide, scale=ones, offset=ones, mean=[], variance=[])
     means, variances = (tf.reshape(each, [copies, -1]) for each in result[3:5])
-    return tf.reduce_mean(means, 0), tf.reduce_mean(variances, 0) + tf.math.reduce_variance(
-        means, 0
-    )
+    within, between = tf.reduce_mean(variances, 0), tf.math.reduce_variance(means, 0)
+    return tf.reduce_mean(means, 0), within + between
 
 
 def gradient_sums(

@@ -33,9 +33,8 @@ def train_on_cpu(
         maps = [first.forward(images, relu=True)]
         for entry, exit_, *shortcut in rest:
             branch = exit_.forward(entry.forward(maps[-1], relu=True))
-            maps.append(
-                tf.nn.relu(branch + (shortcut[0].forward(maps[-1]) if shortcut else maps[-1]))
-            )
+            skip = shortcut[0].forward(maps[-1]) if shortcut else maps[-1]
+            maps.append(tf.nn.relu(branch + skip))
 
         def gradient(*upstreams: tf.Tensor) -> list[tf.Tensor]:
             known = {d: each for d, each in enumerate(maps) if d in depths or _is_small(each)}
@@ -152,10 +151,8 @@ class _Unit:
 
     def move_averages(self) -> None:
         norm = self._layer.norm
-        for average, value in (
-            (norm.moving_mean, self._mean),
-            (norm.moving_variance, self._variance),
-        ):
+        pairs = (norm.moving_mean, self._mean), (norm.moving_variance, self._variance)
+        for average, value in pairs:
             average.assign(average * norm.momentum + value * (1 - norm.momentum))
 
     def _convolve(self, inputs: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
