@@ -94,7 +94,10 @@ def use_small_encoders(patch):
             **extra,
         )
 
-    patch.setattr("gps_keras.core.learner.reduced_resnet18", small_encoder)
+    patch.setattr(
+        "gps_keras.core.learner.reduced_resnet18",
+        lambda shape, seed, **_: small_encoder(shape, seed),
+    )
     plus = METHODS["gps_plus"]
     patch.setitem(METHODS, "gps", Method(builder(small_gps), 4, learning_rate=0.01))
     patch.setitem(

@@ -12,11 +12,10 @@ from tests.helpers import small_encoder
 
 def swap_the_resnet(patch):
     """Keeps each method as it is released, but for its encoder."""
-    for folder in ("core", "gps_plus"):
-        patch.setattr(
-            f"gps_keras.{folder}.learner.reduced_resnet18",
-            lambda shape, seed, **_: small_encoder(shape, seed),
-        )
+    patch.setattr(
+        "gps_keras.core.learner.reduced_resnet18",
+        lambda shape, seed, **_: small_encoder(shape, seed),
+    )
 
 
 def settings(method, output_dir):
