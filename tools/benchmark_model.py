@@ -39,12 +39,16 @@ def write_photos(folder: Path, numbers: range) -> list[Path]:
 
 
 def command(name: str, *arguments: object) -> dict[str, float]:
-    """Its CPU seconds and its peak of resident megabytes."""
-    program = [sys.executable, "-m", f"gps_keras.{name}", *map(str, arguments)]
+    return measured("-m", f"gps_keras.{name}", *arguments)
+
+
+def measured(*arguments: object) -> dict[str, float]:
+    """Python's CPU seconds and its peak of resident megabytes."""
+    program = [sys.executable, *map(str, arguments)]
     process = subprocess.Popen(program, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        sys.exit(f"{name} failed.")
+        sys.exit(f"{program} failed.")
     return {"cpu_seconds": usage.ru_utime + usage.ru_stime, "peak_mb": usage.ru_maxrss / 1e3}
 
 
@@ -67,6 +71,14 @@ def in_python(place: Path, more: Sequence[Path]) -> dict[str, float]:
         both.append(time.perf_counter() - middle)
     predicting, learning = map(statistics.median, (alone, both))
     return {"predict": predicting, "learn_and_predict": learning, "ratio": learning / predicting}
+
+
+def as_a_program(place: Path, photo: Path) -> dict[str, float]:
+    """A whole program that imports the class, loads the model and asks once."""
+    script = "import sys; from gps_keras import ImageClassifier\n"
+    script += "ImageClassifier.load(sys.argv[1]).predict(sys.argv[2])"
+    runs = [measured("-c", script, place, photo) for _ in range(_ROUNDS)]
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
 
 
 def as_commands(place: Path, more: Sequence[Path]) -> dict[str, float]:
@@ -106,6 +118,7 @@ def main(_: Sequence[str]) -> None:
         if "commands" in FLAGS.parts:
             show("commands", as_commands(place, new_photos(FLAGS.commands)))
         if "python" in FLAGS.parts:
+            show("program", as_a_program(place, new_photos(1)[0]))
             show("python", in_python(place, new_photos(_ROUNDS + 1)))
 
 

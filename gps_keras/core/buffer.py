@@ -1,5 +1,6 @@
 """What every replay buffer has: its variables, its bytes, and the edits that a model makes."""
 
+import abc
 import math
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
@@ -8,7 +9,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from gps_keras.core.batch import Batch
 from gps_keras.core.codec import Codec
+from gps_keras.core.draws import Draws
 from gps_keras.utils.errors import InputError, require_count
 from gps_keras.utils.hyperparameters import hyperparameters_of
 from gps_keras.utils.tensors import add_state
@@ -21,7 +24,7 @@ EMPTY = -1
 DEFAULT_MAX_CLASSES = 256
 
 
-class ReplayBuffer(keras.layers.Layer):
+class ReplayBuffer(keras.layers.Layer, abc.ABC):
     """Slots for the codes of images. `ReservoirBuffer` fills and reads them, and explains them."""
 
     hyperparameters: tuple[str, ...] = ()
@@ -44,6 +47,15 @@ class ReplayBuffer(keras.layers.Layer):
         self.seen = self._add_state("seen", (), "int64")
         self.class_count = self._add_state("class_count", (), "int64")
         self.built = True
+
+    @abc.abstractmethod
+    def add(self, images: tf.Tensor, labels: tf.Tensor, draws: Draws, embed: Embed) -> None: ...
+
+    @abc.abstractmethod
+    def sample(self, count: int, draws: Draws, padded: bool = False) -> Batch: ...
+
+    @abc.abstractmethod
+    def read(self, slots: tf.Tensor) -> tf.Tensor: ...
 
     @property
     def exemplars(self) -> int:

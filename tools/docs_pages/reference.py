@@ -23,7 +23,7 @@ turned off by `--no` before its name."""
 # The package calls these itself, and a release may change them.
 _INTERNAL = {
     *("shrinkage_rule", "keep_only_the_encoder", "save_encoder", "features_as_litert"),
-    *("least_counts", "relabel", "discard", "of_settings", "scoring", "warm_up"),
+    *("least_counts", "relabel", "discard", "of", "of_settings", "scoring", "warm_up"),
 }
 _NEVER_CALLED = (gps_keras.InputError, gps_keras.Lesson, gps_keras.Prediction)
 
