@@ -3,7 +3,7 @@
 import multiprocessing
 import shutil
 import tempfile
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from gps_keras.classifier.shared import SharedFolder
@@ -11,6 +11,7 @@ from gps_keras.exporters.formats import FORMATS
 from gps_keras.methods.plugins import load_plugin
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.quiet import stderr_held_back
+from gps_keras.utils.text import reason
 
 
 def zipped_export(shared: SharedFolder, format: str, plugin: str) -> bytes:
@@ -23,8 +24,11 @@ def zipped_export(shared: SharedFolder, format: str, plugin: str) -> bytes:
         out = Path(scratch, "export", f"model{FORMATS[format].suffix}")
         try:
             process.submit(_export, shared.place, out, format, plugin).result()
-        except BrokenExecutor:
-            raise OSError("The export was ended early, as happens when memory runs out.") from None
+        except (InputError, OSError):
+            raise
+        except Exception as error:
+            # Also where the process was killed, as happens when memory runs out.
+            raise OSError(f"The export failed: {reason(error)}.") from error
         return Path(shutil.make_archive(str(out.parent), "zip", out.parent)).read_bytes()
 
 
