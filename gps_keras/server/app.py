@@ -17,7 +17,7 @@ from gps_keras.classifier.shared import SharedFolder
 from gps_keras.exporters.formats import FORMATS
 from gps_keras.server.guards import Guard, checked_files, explain_errors
 from gps_keras.utils import VERSION
-from gps_keras.utils.notes import notes_to
+from gps_keras.utils.notes import with_notes
 from gps_keras.utils.progress import say
 from gps_keras.utils.system import available_cores
 from gps_keras.utils.text import a_few, counted, printable
@@ -118,11 +118,4 @@ def _add_export(app: FastAPI, shared: SharedFolder, plugin: str) -> None:
 
 
 async def _in_thread(pool: ThreadPoolExecutor, work: Callable[[], Any]) -> tuple[Any, list[str]]:
-    """The result, and the notes that came with it."""
-    notes: list[str] = []
-
-    def listening() -> Any:
-        with notes_to(notes.append):
-            return work()
-
-    return await asyncio.wrap_future(pool.submit(listening)), list(dict.fromkeys(notes))
+    return await asyncio.wrap_future(pool.submit(with_notes, work))

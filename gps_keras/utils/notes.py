@@ -9,6 +9,7 @@ import contextvars
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 Listener = Callable[[str], object]
 
@@ -32,6 +33,13 @@ def notes_to(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def with_notes(work: Callable[[], Any]) -> tuple[Any, list[str]]:
+    """The result of `work`, and each of its notes once."""
+    heard: list[str] = []
+    with notes_to(heard.append):
+        return work(), list(dict.fromkeys(heard))
 
 
 @contextlib.contextmanager
