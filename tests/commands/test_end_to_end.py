@@ -1,6 +1,5 @@
 """The real commands in processes of their own, with the real network."""
 
-import dataclasses
 import json
 import os
 import re
@@ -51,7 +50,7 @@ def unbroken(tmp_path_factory):
 
 def test_the_run_folder_and_the_terminal(unbroken):
     root, result, results = unbroken
-    assert set(results["config"]) == {field.name for field in dataclasses.fields(RunConfig)}
+    assert list(results["config"]) == RunConfig.names()
     assert sorted(results["classes"]) == ["007", "café", "red fox", "猫"]
     first, last = results["accuracy_matrix"]
     assert first[1] is None

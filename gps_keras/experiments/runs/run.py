@@ -77,9 +77,9 @@ def _explaining_a_full_disk(place: Path, room: int) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if why := why_no_room(
-            error, place, 0 if isinstance(error, InputError | RunError) else room
-        ):
+        # A refusal or a signal is its own cause, but a failed export may come of a full disk.
+        is_explained = isinstance(error, InputError | RunError) and not error.__cause__
+        if not is_explained and (why := why_no_room(error, place, room)):
             raise RunError(
                 f"Error: cannot write to {place}: {why}. Nothing saved before is damaged. Make "
                 "room, and the same command resumes the run."

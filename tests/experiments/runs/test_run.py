@@ -9,6 +9,7 @@ import sys
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 from gps_keras import InputError
 from gps_keras.experiments.runs import environment, training
@@ -200,3 +201,20 @@ def test_a_run_that_saved_nothing_does_not_hold_its_folder(photos, tmp_path, mon
     said = capsys.readouterr().out
     assert "a 12+6, b 12+6 (training+test)" in said
     assert "training on 'train', testing on 'test'" in said
+
+
+def test_a_disk_that_fills_during_the_export_is_named(photos, tmp_path, monkeypatch):
+    """TensorFlow's own error has no number, and reaches the run as a failed export."""
+    config = RunConfig(str(photos), max_classes=2, batch_size=6, output_dir=str(tmp_path / "run"))
+    limits, save = resource.getrlimit(resource.RLIMIT_FSIZE), tf.saved_model.save
+
+    def on_a_full_disk(*arguments):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+        save(*arguments)
+
+    monkeypatch.setattr(tf.saved_model, "save", on_a_full_disk)
+    try:
+        with pytest.raises(RunError, match=r"cannot write to .*the same command resumes"):
+            run(config)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
