@@ -1,10 +1,11 @@
-"""Renames, joins or removes a model's classes, takes images out, or merges another model in.
+"""Renames, joins or removes a model's classes, takes images out, merges a model in, or sets costs.
 
 Usage: python -m gps_keras.edit --model=DIR [flags]
 
 The changes are made in the order of the flags below, and either all of them are or none is.
 """
 
+import re
 import sys
 from collections.abc import Sequence
 
@@ -12,7 +13,7 @@ from absl.flags import FlagValues
 
 from gps_keras.classifier.shared import SharedFolder
 from gps_keras.cli.flags import Flag, require_only_flags
-from gps_keras.cli.lessons import model_summary
+from gps_keras.cli.lessons import estimate_in_words, model_summary, weakest_classes
 from gps_keras.cli.models import MODEL_FOLDER, model_flags
 from gps_keras.cli.running import run_command
 from gps_keras.cli.startup import lay_out_threads
@@ -28,6 +29,7 @@ _FLAGS = {
     "forget": Flag("Remove this class. Can be repeated.", []),
     "rename": Flag("The class to rename. Can be repeated, with a --to each.", []),
     "to": Flag("Its new name. If that class exists, the two become one.", []),
+    "costs": Flag("What missing a class costs, as crack=10,dent=3. All other classes cost 1."),
     **model_flags(),
 }
 
@@ -39,11 +41,16 @@ def main(argv: Sequence[str]) -> int:
 def _edit(values: FlagValues, arguments: list[str]) -> None:
     require_only_flags(arguments)
     changes = values.merge + values.forget_images + values.forget + values.rename
-    if not values.model or not changes or len(values.rename) != len(values.to):
+    if (
+        not values.model
+        or not (changes or values.costs is not None)
+        or len(values.rename) != len(values.to)
+    ):
         raise InputError(
             "Give --model=DIR, and --rename=OLD with --to=NEW, or --forget=NAME, "
-            "--forget_images=PATH or --merge=OTHER."
+            "--forget_images=PATH, --merge=OTHER or --costs=NAME=COST."
         )
+    costs = None if values.costs is None else _parse_costs(values.costs)
     require_model_folder(place := expanded(values.model))
     load_plugin(values.plugin)
     with SharedFolder(place).changing() as model:
@@ -53,7 +60,24 @@ def _edit(values: FlagValues, arguments: list[str]) -> None:
         model.forget(values.forget, values.forget_images or None)
         for old, new in zip(values.rename, values.to, strict=True):
             model.rename(old, new)
+        if costs is not None:
+            model.set_costs(costs)
     print(model_summary(model.classes, place))
+    if costs is not None:
+        estimate = model._built().estimate()
+        print(*estimate_in_words(estimate), *weakest_classes(estimate), sep="\n")
+
+
+def _parse_costs(text: str) -> dict[str, float]:
+    """A comma ends an item only after its number, so a name may hold commas."""
+    costs, item = {}, r"\s*(.+?)\s*=\s*(\d*\.?\d+(?:e[+-]?\d+)?)\s*(?:,|$)"
+    if re.sub(item, "", text):
+        raise InputError(f"--costs is {text!r}. Write NAME=COST,... with numbers above 0.")
+    for name, cost in re.findall(item, text):
+        if name in costs:
+            raise InputError(f"--costs names {name!r} twice. Keep one.")
+        costs[name] = float(cost)
+    return costs
 
 
 if __name__ == "__main__":

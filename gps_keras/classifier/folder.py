@@ -119,7 +119,7 @@ def packed(model: Model) -> tuple[dict[str, Any], dict[str, Stored]]:
     if model.names:
         classifier = model.classifier
         calibration = dataclasses.asdict(classifier.calibration)
-        arrays |= {"kernel": classifier.kernel, "bias": classifier.bias}
+        arrays |= {"kernel": classifier.kernel, "bias": classifier.bias, "costs": classifier.costs}
         arrays["centres"] = calibration.pop("centres")
         facts["calibration"] = calibration
     np.savez(state := io.BytesIO(), **arrays)  # type: ignore[arg-type]
@@ -148,6 +148,7 @@ def unpacked(listed: dict[str, Any], stored: dict[str, Stored]) -> Model:
     else:
         model = TrainedModel(*common, functools.cache(stored[LEARNER].load_learner))
     if names:
+        model = model.with_costs(dict(zip(names, arrays.get("costs", ()), strict=False)))
         calibration = Calibration(centres=arrays["centres"], **listed["calibration"])
         model.with_classifier(LinearClassifier(arrays["kernel"], arrays["bias"], calibration))
     return model

@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from gps_keras.classifier.encoder import Encoder
+from gps_keras.classifier.estimate import LeftOut
 from gps_keras.classifier.files import Stored
 from gps_keras.classifier.model import Gathered, Model
 from gps_keras.classifier.statistics import Statistics, even_sample
@@ -25,20 +26,7 @@ if TYPE_CHECKING:
     from gps_keras.lda.slda import SLDA
 
 _SAME_VECTOR = 2e-3  # Of its length. Rounding to float16 moves it a tenth as far.
-
-
-class LeftOut(NamedTuple):
-    """What the model would say of images, had it not learnt them or their near-copies.
-
-    Attributes:
-        groups: The number of groups of near-copies among the rows.
-        margins: By how much each guess outscores the image's own class.
-    """
-
-    rows: Record
-    groups: int
-    guesses: np.ndarray
-    margins: np.ndarray
+_DOUBT_OF_ONE_IMAGE = 1.0  # Of the usual gap between an image's own class and the best other.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,7 +98,8 @@ class FrozenModel(Model):
         vectors = np.concatenate([self.statistics.vectors, other.statistics.vectors])
         rest = self._without(shared[once], vectors[places[once]])
         arriving = Gathered(list(other.names), other.record, other.statistics)
-        return rest._plus(arriving, other.counts).pruned(self)
+        both = rest._plus(arriving, other.counts)
+        return both.with_costs({**self.costs, **other.costs}).pruned(self)
 
     def hashes_to_match(self) -> np.ndarray:
         unkept = self.statistics.rows.find(self.record.hashes) < 0
@@ -132,19 +121,30 @@ class FrozenModel(Model):
             statistics=dataclasses.replace(self.statistics, rows=rows.joined(found)[order]),
         )
 
-    def left_out(self) -> LeftOut:
+    def left_out(self) -> LeftOut | None:
+        return self._left_out if len(self.names) > 1 else None
+
+    @functools.cached_property
+    def _left_out(self) -> LeftOut:
         """Passes over a run's images, and any that has a near-copy whose vector was not kept."""
-        rows, all_groups = self.statistics.rows, self.record.groups
+        rows, all_groups, lda = self.statistics.rows, self.record.groups, self._lda
         groups = np.append(all_groups, len(all_groups))[self.record.find(rows.hashes)]
         whole = np.bincount(all_groups, minlength=len(all_groups) + 1)
         groups[np.bincount(groups)[groups] != whole[groups]] = -1
-        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-        for places, scores in self._lda.left_out(groups):
-            own = np.searchsorted(self._lda.present, rows.labels[places])
-            margins = scores.max(1) - scores[np.arange(len(places)), own]
-            parts.append((places, self._lda.present[scores.argmax(1)], margins))
-        places, guesses, margins = map(np.concatenate, zip(*parts, strict=True))
-        return LeftOut(rows[places], len(np.unique(groups[places])), guesses, margins)
+        cost_bias = self.classifier.cost_bias[lda.present]
+        parts = [(*np.zeros((3, 0), int), np.zeros(0))]
+        for places, scores in lda.left_out(groups):
+            guesses, likeliest = (scores + cost_bias).argmax(1), scores.argmax(1)
+            own = np.arange(len(places)), np.searchsorted(lda.present, rows.labels[places])
+            own_scores, scores[own] = scores[own], -np.inf
+            parts.append((places, guesses, likeliest, own_scores - scores.max(1)))
+        places, guesses, likeliest, leads = map(np.concatenate, zip(*parts, strict=True))
+        rows, (_, first) = rows[places], np.unique(groups[places], return_index=True)
+        # A class that rests on few other images misses some of its own, however they are filed.
+        others = np.bincount(rows.labels[first])[rows.labels] - 1
+        allowance = _DOUBT_OF_ONE_IMAGE * np.abs(leads).sum() / max(len(leads), 1)
+        suspicion = -leads - allowance / np.maximum(others, 1)
+        return LeftOut(rows, len(first), lda.present[guesses], lda.present[likeliest], suspicion)
 
     @functools.cached_property
     def _unnamed(self) -> np.ndarray:

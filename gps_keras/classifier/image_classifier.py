@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -22,6 +22,7 @@ from gps_keras.classifier.arguments import (
     model_settings,
     reading_of,
 )
+from gps_keras.classifier.estimate import Estimate
 from gps_keras.classifier.lessons import Lesson, decoding, forget, teach
 from gps_keras.classifier.model import Model, checked_name
 from gps_keras.classifier.photos import (
@@ -185,6 +186,11 @@ class ImageClassifier:
         return self._built().classes if self._model or self._file else {}
 
     @property
+    def costs(self) -> dict[str, float]:
+        """What `set_costs` has set, without the classes that cost 1."""
+        return dict(self._model.costs) if self._model else {}
+
+    @property
     def settings(self) -> dict[str, Any]:
         """What the model was made with, by the names of the flags, as far as it is decided."""
         own = (
@@ -260,6 +266,27 @@ class ImageClassifier:
             note(labeller.doubt)
         return labeller.predictions(samples, skip_unreadable)
 
+    def features(self, images: Images) -> np.ndarray:
+        """The vector that the model scores, as a row for each image that `predict` would label."""
+        with warning_afterwards():
+            if not (samples := samples_of(images)):
+                raise InputError("There are no images. Give at least one.")
+            model = self._built(samples)
+            photos = readable(Decoder.of(model, model.features).photos(samples))
+            found = {id(photo.sample): photo.inputs for photo in photos}
+            return np.stack([found[id(sample)] for sample in samples])
+
+    def estimate(self) -> dict[str, Any]:
+        """How well it labels each learnt image when that is left out with its near-copies.
+
+        Returns:
+            The `accuracy` with its 95% `interval`, the `balanced_accuracy` (the mean over classes),
+            and the number of `images` left out. `classes` has each class's `images`, `recall` and
+            `precision`, and the class that it is most often `taken_for`. A figure is None for a
+            class of one photo, and for a method that trains.
+        """
+        return (self._built().estimate() if self.classes else Estimate({})).figures()
+
     def evaluate(
         self, data: Images, labels: Labels | None = None, **reading: Unpack[ReadingArguments]
     ) -> dict[str, Any]:
@@ -285,6 +312,13 @@ class ImageClassifier:
             if images is not data:
                 note(Remark(as_flags(images.source.splits)))
             yield score(model, images)
+
+    def set_costs(self, costs: Mapping[str, float]) -> None:
+        """Says what it costs to miss a class, as in `{"crack": 10}`. All other classes cost 1.
+
+        An image gets the label with the highest cost times probability, in the exports too.
+        """
+        self._change(lambda model: model.with_costs(costs))
 
     def rename(self, old: str, new: str) -> None:
         """Renames a class. If `new` exists, the two classes become one."""
@@ -427,7 +461,7 @@ class ImageClassifier:
     def _change(self, change: Callable[[Model], Model]) -> None:
         with self._changing():
             with warning_afterwards():
-                changed = change(self._built())
+                changed = change(before := self._built()).after_change(before)
             self._become(changed)
 
     def _become(self, model: Model) -> None:

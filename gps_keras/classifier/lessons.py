@@ -3,13 +3,12 @@
 import collections
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from gps_keras.classifier.frozen import FrozenModel, LeftOut
+from gps_keras.classifier.estimate import Estimate
 from gps_keras.classifier.model import CHUNK, Model, checked_name
 from gps_keras.classifier.photos import (
     Decode,
@@ -20,7 +19,6 @@ from gps_keras.classifier.photos import (
     readable,
     samples_of,
 )
-from gps_keras.core.metrics import wilson_interval
 from gps_keras.data.source import Sample, Source
 from gps_keras.storage.record import UNKNOWN, Photo
 from gps_keras.utils.arrays import batched
@@ -36,22 +34,6 @@ class Suspect(NamedTuple):
     path: str
     label: str
     likelier: str
-
-
-class Estimate(NamedTuple):
-    """The share of `images` that the model gets right when each is left out, and a 95% interval."""
-
-    accuracy: float
-    images: int
-    interval: tuple[float, float]
-
-    def in_words(self) -> str:
-        low, high = self.interval
-        return (
-            f"Estimated accuracy: {self.accuracy:.1%} (95% interval {low:.1%} to {high:.1%}), from "
-            f"leaving out each of {counted(self.images, 'image')} with its near-copies. This "
-            "assumes new photos like these."
-        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -77,18 +59,13 @@ class Lesson:
         )
 
     @property
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> Estimate:
         """For photos like those learnt so far. Only the frozen methods can leave an image out."""
-        if not (found := self._left_out) or not len(found.rows):
-            return None
-        accuracy = float(np.mean(found.guesses == found.rows.labels))
-        # Near-copies are right or wrong together, so each group counts as one trial.
-        interval = wilson_interval(accuracy * found.groups, found.groups)
-        return Estimate(accuracy, len(found.rows), interval)
+        return self.model.estimate()
 
     @property
     def estimated_accuracy(self) -> float | None:
-        return self.estimate.accuracy if self.estimate else None
+        return self.estimate.accuracy
 
     @property
     def suspects(self) -> list[Suspect]:
@@ -96,16 +73,11 @@ class Lesson:
         return [Suspect(origin(x), x.class_name, name) for x, name in self.suspect_samples()]
 
     def suspect_samples(self) -> list[tuple[Sample, str]]:
-        if not (found := self._left_out):
+        if not (found := self.model.left_out()):
             return []
-        order = np.argsort(-found.margins, kind="stable")[: np.count_nonzero(found.margins)]
-        pairs = zip(found.rows.hashes[order].tolist(), found.guesses[order], strict=True)
+        order = np.argsort(-found.suspicion, kind="stable")[: np.sum(found.suspicion > 0)]
+        pairs = zip(found.rows.hashes[order].tolist(), found.likeliest[order], strict=True)
         return [(self.filed[key], self.model.names[c]) for key, c in pairs if key in self.filed]
-
-    @functools.cached_property
-    def _left_out(self) -> LeftOut | None:
-        can = isinstance(self.model, FrozenModel) and len(self.model.names) > 1
-        return self.model.left_out() if can else None  # type: ignore[attr-defined]
 
 
 def decoding(ray_address: str | None) -> contextlib.AbstractContextManager[Decode]:
@@ -140,7 +112,7 @@ def teach(model: Model, images: LabelledImages, decode: Decode) -> Lesson:
     for chunk in batched(readable(decode(decoder, _moved(model, filed))), CHUNK):
         model = model.without(chunk)
         model = model.plus(model.gather(chunk))
-    model = model.plus(new).pruned(before)
+    model = model.plus(new).pruned(before).after_change(before)
     if unsure := np.sum(model.record.labels[model.record.find(list(filed))] == UNKNOWN):
         note(
             f"Skipped {counted(unsure, 'image')} that version 0.1 learnt without recording the "

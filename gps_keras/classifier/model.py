@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from gps_keras.classifier.estimate import Estimate, LeftOut
 from gps_keras.classifier.files import Stored
 from gps_keras.core.confidence import LinearClassifier
 from gps_keras.data.source import MAX_CLASSES
 from gps_keras.storage.record import UNKNOWN, Photo, Record
 from gps_keras.utils.arrays import batched
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, require_number
 from gps_keras.utils.text import a_few, refuse_lookalikes
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 
 CHUNK = 1024
+_HIGHEST_COST = 1e6
 
 
 def checked_name(name: object) -> str:
@@ -53,12 +55,14 @@ class Model(abc.ABC):
     Attributes:
         settings: The flags that it was made with, and whether small images are enlarged `bicubic`.
         names, counts: Each label's class, and the number of images learnt of it.
+        costs: Of missing a class, by its name, where that is not 1.
     """
 
     settings: Mapping[str, Any]
     names: tuple[str, ...]
     counts: np.ndarray
     record: Record
+    costs: Mapping[str, float] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @abc.abstractmethod
     def features(self, images: np.ndarray) -> np.ndarray:
@@ -112,11 +116,11 @@ class Model(abc.ABC):
         return True
 
     def includes(self, other: Model) -> bool:
-        """Whether it has learnt all that `other` has, under the same names."""
+        """Whether it has learnt all that `other` has, under the same names and costs."""
         rows, labels = self.record.find(other.record.hashes), other.record.labels
         if other.counts.sum() != len(rows) or -1 in rows or UNKNOWN in labels:
             return False
-        return np.array_equal(
+        return other.costs.items() <= self.costs.items() and np.array_equal(
             np.array(self.names)[self.record.labels[rows]], np.array(other.names)[labels]
         )
 
@@ -124,12 +128,36 @@ class Model(abc.ABC):
     def classifier(self) -> LinearClassifier:
         if not self.names:
             raise InputError("This model has learnt nothing yet. Teach it some images first.")
-        return self._solve()
+        return self._costed(self._solve())
 
     def with_classifier(self, classifier: LinearClassifier) -> Self:
         """Spares solving for a classifier that is known already."""
-        vars(self)["classifier"] = classifier
+        vars(self)["classifier"] = self._costed(classifier)
         return self
+
+    def with_costs(self, costs: Mapping[str, float]) -> Self:
+        """In place of those that it has."""
+        if not isinstance(costs, Mapping):
+            raise InputError(f'costs must be a dict, such as {{"crack": 10}}, but is {costs!r}.')
+        given = {checked_name(name): cost for name, cost in costs.items()}
+        for name, cost in given.items():
+            if not isinstance(cost, numbers.Real):
+                raise InputError(f"The cost of {name!r} must be a number, but is {cost!r}.")
+            require_number(f"The cost of {name!r}", cost, 1 / _HIGHEST_COST, _HIGHEST_COST)
+        self._require_classes(given)
+        own = {name: float(cost) for name, cost in given.items() if cost != 1}
+        return self if own == self.costs else dataclasses.replace(self, costs=own)
+
+    def after_change(self, before: Model) -> Self:
+        """As it is to be kept, once a change has made it from `before`."""
+        return self
+
+    def left_out(self) -> LeftOut | None:
+        """None where the method cannot leave an image out."""
+        return None
+
+    def estimate(self) -> Estimate:
+        return Estimate.of(self.classes, self.left_out())
 
     def gather(self, photos: Iterable[Photo]) -> Gathered:
         """Takes photos that the model has not learnt, with their `inputs`, in bounded memory."""
@@ -173,9 +201,7 @@ class Model(abc.ABC):
 
     def renamed(self, changes: Mapping[str, str | None]) -> Self:
         """Gives classes new names. Those that come to share one are joined, and None removes."""
-        if missing := set(changes).difference(self.names):
-            has = f"It has {a_few(self.names)}." if self.names else "It has learnt nothing yet."
-            raise InputError(f"The model has no class {a_few(missing)}. {has}")
+        self._require_classes(changes)
         if not changes:
             return self
         staying = [name for name in self.names if name not in changes]
@@ -183,14 +209,18 @@ class Model(abc.ABC):
         labels: dict[str, int] = {}
         wanted = (changes.get(name, name) for name in self.names)
         mapping = np.array([labels.setdefault(x, len(labels)) if x else -1 for x in wanted])
+        # Joined classes take the highest cost that was set for any of them.
+        rising = sorted(self.costs.items(), key=lambda pair: pair[1])
+        costs = {new: cost for old, cost in rising if (new := changes.get(old, old))}
         if len(labels) == len(self.names):
-            return dataclasses.replace(self, names=tuple(labels))
+            return dataclasses.replace(self, names=tuple(labels), costs=costs)
         counts = np.bincount(mapping + 1, self.counts, len(labels) + 1)[1:].astype(np.int64)
         return dataclasses.replace(
             self._relabel(mapping),
             names=tuple(labels),
             counts=counts,
             record=self.record.relabelled(mapping),
+            costs=costs,
         )
 
     def merged(self, other: Model) -> Self:
@@ -198,6 +228,15 @@ class Model(abc.ABC):
             f"{self.settings['method']} trains its network, so two such models cannot be merged. "
             "slda and slda_plus can. Teach this model the other's images instead."
         )
+
+    def _require_classes(self, names: Iterable[str]) -> None:
+        if missing := set(names).difference(self.names):
+            has = f"It has {a_few(self.names)}." if self.names else "It has learnt nothing yet."
+            raise InputError(f"The model has no class {a_few(missing)}. {has}")
+
+    def _costed(self, classifier: LinearClassifier) -> LinearClassifier:
+        costs = np.array([self.costs.get(name, 1.0) for name in self.names])
+        return dataclasses.replace(classifier, costs=costs)
 
     def _plus(self, new: Gathered, counts: np.ndarray) -> Self:
         refuse_lookalikes(self.names, new.names)

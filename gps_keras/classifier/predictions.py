@@ -26,7 +26,7 @@ class Prediction:
     """A model's answer for one image.
 
     Attributes:
-        label: The likeliest class.
+        label: The class with the highest cost times probability: with no costs, the likeliest.
         probability: The estimated chance that this class is right.
         known: False if the image is unlike every class that the model has learnt.
         probabilities: Each class's probability, by name.
@@ -44,7 +44,7 @@ class Prediction:
     scores: dict[str, float]
 
     def top(self, count: int) -> list[str]:
-        """The likeliest classes, in order, without any that cannot be predicted."""
+        """The classes with the highest scores, in order, without any that cannot be predicted."""
         possible = (name for name, score in self.scores.items() if score != NEVER)
         return heapq.nlargest(count, possible, key=self.scores.__getitem__)
 

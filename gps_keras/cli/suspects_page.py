@@ -6,6 +6,7 @@ import numpy as np
 
 from gps_keras.classifier.lessons import Lesson
 from gps_keras.classifier.photos import pixels_of
+from gps_keras.cli.lessons import estimate_in_words
 from gps_keras.experiments.reports.page import Figure, Page, Section, Table
 from gps_keras.experiments.reports.plots import galleries
 from gps_keras.experiments.reports.writers import as_html
@@ -29,6 +30,6 @@ def write_suspects_page(file: Path, lesson: Lesson, title: str) -> None:
     listed = [(str(place), *suspect) for place, suspect in enumerate(suspects, 1)]
     files = Table(("", "File", "Filed under", "Likelier"), listed, "><<<")
     sections = [Section("The clearest cases", [advice], figures), Section("Files", [files])]
-    summary = estimate.in_words() if estimate else "This model cannot leave any image out."
+    summary = " ".join(estimate_in_words(estimate)) or "This model cannot leave any image out."
     headlines = [("Perhaps mislabelled", counted(len(suspects), "image"))]
     write_text(file, as_html(Page(title, summary, sections * bool(suspects), headlines)))

@@ -172,7 +172,7 @@ class ClassifierModel(keras.Model, abc.ABC):
     def use_classifier(self, classifier: LinearClassifier) -> None:
         """Takes a classifier that was solved elsewhere for the learner as it is now."""
         self.readout.kernel.assign(classifier.kernel)
-        self.readout.bias.assign(classifier.bias)
+        self.readout.bias.assign(classifier.bias + classifier.cost_bias)
         fitted = self._fitted()
         self.readout.fitted_to, fitted.classifier = fitted.sources, classifier
 
@@ -213,6 +213,7 @@ class ClassifierModel(keras.Model, abc.ABC):
             self.class_names,
             self.image_shape,
             self.enlarges_bicubically,
+            classifier.costs,
         )
 
     def get_config(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from gps_keras.utils.arrays import class_means, softmax, unit_rows
+from gps_keras.utils.arrays import NEVER, class_means, softmax, unit_rows
 
 REJECTED_SHARE = 0.05
 """Of the images of learnt classes, the share that is meant to count as not known."""
@@ -36,11 +36,22 @@ class Calibration:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearClassifier:
-    """All that follows the features. `graph_answers` has its twin for the exports' graphs."""
+    """All that follows the features. `graph_answers` has its twin for the exports' graphs.
+
+    Attributes:
+        costs: Of missing each class. They move the scores, and leave the probabilities alone.
+    """
 
     kernel: np.ndarray
     bias: np.ndarray
     calibration: Calibration
+    costs: np.ndarray | float = 1.0
+
+    @property
+    def cost_bias(self) -> np.ndarray:
+        """With this added, the highest score is that of the highest cost times probability."""
+        shifts = self.calibration.temperature * np.log(self.costs)
+        return np.where(self.bias > NEVER, shifts, 0).astype(np.float32)
 
     def answer(self, features: np.ndarray) -> dict[str, np.ndarray]:
         """The outputs of an export: scores, probabilities, novelty and known."""
@@ -48,7 +59,7 @@ class LinearClassifier:
         centres = calibration.centres.astype(np.float32, copy=False)
         novelty = 1 - (unit_rows(features[:, -centres.shape[1] :]) @ centres.T).max(1)
         return {
-            "scores": scores,
+            "scores": scores + self.cost_bias,
             "probabilities": softmax(scores / calibration.temperature),
             "novelty": novelty,
             "known": novelty <= calibration.threshold,

@@ -27,7 +27,7 @@ def answer_in_graph(
     novelty = 1 - tf.reduce_max(tf.matmul(last, one * centres, transpose_b=True), 1)
     gaps = scores - tf.reduce_max(scores, 1, True)
     return {
-        "scores": scores,
+        "scores": scores + classifier.cost_bias,
         "probabilities": tf.nn.softmax(gaps / calibration.temperature),
         "novelty": novelty,
         "known": novelty <= calibration.threshold,

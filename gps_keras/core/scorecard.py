@@ -99,4 +99,5 @@ def scorecards(
 
 
 def _verdicts(found: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return found["scores"].argmax(1), found["probabilities"].max(1), found["known"]
+    best = found["scores"].argmax(1)
+    return best, found["probabilities"][np.arange(len(best)), best], found["known"]

@@ -13,10 +13,12 @@ from gps_keras.utils.system import absolute
 FROM_SCRATCH, PATCHES = "resnet18", "patches"
 REPOSITORIES = {
     "dinov2_small": "facebook/dinov2-small",
+    "dinov2_base": "facebook/dinov2-base",
     "resnet18_imagenet": "timm/resnet18.a1_in1k",
 }
 REVISIONS = {
     "dinov2_small": "ed25f3a31f01632728cabb09d1542f84ab7b0056",
+    "dinov2_base": "f9e44c814b77203eaa57a6bdbbd535f21ede1415",
     "resnet18_imagenet": "491b427b45c94c7fb0e78b5474cc919aff584bbf",
 }
 DEFAULT_FROZEN = "dinov2_small"

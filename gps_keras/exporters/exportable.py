@@ -18,12 +18,13 @@ _PYTHON_CALLS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 
 @dataclasses.dataclass(frozen=True)
 class Exportable:
-    """A function from images of `image_shape` to named outputs."""
+    """A function from images of `image_shape` to named outputs, and each class's cost."""
 
     outputs: Callable[[tf.Tensor], dict[str, tf.Tensor]]
     class_names: Sequence[str]
     image_shape: tuple[int, ...]
     bicubic: bool
+    costs: np.ndarray | float = 1.0
 
     @true_float32()
     def error_of(self, answer: Answer) -> float:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import flatbuffers
+import numpy as np
 import tensorflow as tf
 
 from gps_keras.exporters import litert
@@ -35,7 +36,9 @@ def adapted(classifier: Exportable) -> Exportable:
         # One average over another comes close to the triangular filter of the data readers.
         for window, stride in ((cell, cell), (3, 1), (4, 4)):
             pixels = tf.nn.avg_pool2d(pixels, window, stride, "SAME")
-        return {"probabilities": classifier.outputs(pixels)["probabilities"]}
+        # The only output must also decide the label, so it takes the costs in.
+        shares = classifier.outputs(pixels)["probabilities"] * np.float32(classifier.costs)
+        return {"probabilities": shares / tf.reduce_sum(shares, 1, keepdims=True)}
 
     shape = (4 * cell * height, 4 * cell * width, 3)
     return dataclasses.replace(classifier, outputs=outputs, image_shape=shape)

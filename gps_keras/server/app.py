@@ -44,7 +44,7 @@ def make_app(shared: SharedFolder, token: str | None, read_only: bool, plugin: s
 
 def _add_questions(app: FastAPI, shared: SharedFolder, read_only: bool) -> None:
     page = Path(__file__).with_name("page.html").read_text("utf-8")
-    pool = ThreadPoolExecutor(min(available_cores() + 1, 8))
+    pool, slow = (ThreadPoolExecutor(size) for size in (min(available_cores() + 1, 8), 1))
 
     @app.get("/", response_class=HTMLResponse)
     async def the_page() -> Response:
@@ -62,6 +62,10 @@ def _add_questions(app: FastAPI, shared: SharedFolder, read_only: bool) -> None:
     def classes() -> dict[str, int]:
         """Each class's name, with the number of images learnt of it."""
         return shared.current().classes
+
+    @app.get("/estimate")
+    async def estimate() -> dict[str, Any]:
+        return (await _in_thread(slow, lambda: shared.current().estimate()))[0]
 
     @app.post("/predict")
     async def predict(images: list[UploadFile], response: Response) -> list[Prediction]:

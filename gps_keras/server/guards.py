@@ -26,14 +26,13 @@ from gps_keras.utils.text import printable
 
 MOST_BYTES, MOST_IMAGES = 256_000_000, 1000  # Starlette takes no more files or fields.
 MOST_PIXELS, MOST_PIXELS_IN_AN_IMAGE = 1_000_000_000, 70_000_000
-MOST_WAITING = {"predict": 64, "change": 64, "export": 4}
+MOST_WAITING = {"predict": 64, "change": 64, "estimate": 64, "export": 4}
 SECONDS_OF_SILENCE = 60
 _TAIL_BYTES = 1024
 _SPLIT = "Send the images in several requests."
 
 # Each kind of work has a queue of its own, so that no prediction waits behind a lesson.
-_QUEUES = {"predict": "predict", "export": "export"}
-_QUEUES |= dict.fromkeys(["learn", "rename", "forget"], "change")
+_QUEUES = {x: x for x in MOST_WAITING} | dict.fromkeys(["learn", "rename", "forget"], "change")
 _HEADERS = {401: {"WWW-Authenticate": 'Basic realm="gps-keras"'}, 503: {"Retry-After": "1"}}
 
 

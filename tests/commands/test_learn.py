@@ -79,6 +79,18 @@ def test_edit_makes_all_its_changes_or_none(run, tmp_path):
     assert "2 classes: 猫 8, dog 15" in said
 
 
+def test_edit_sets_costs_and_shows_their_effect(run):
+    run(edit, "--rename=cat", "--to=cat, tabby")
+    said = run(edit, "--costs=cat, tabby=1e6, dog=.000001")
+    assert ImageClassifier.load("pets").costs == {"cat, tabby": 1e6, "dog": 1e-6}
+    assert "Mean over classes: 50.0%" in said
+    assert said.splitlines()[-1].split() == ["dog", "8", "0.0%", "cat,", "tabby"]
+    for costs, words in {"dog": "NAME=COST", "dog=-1": "above 0", "dog=2,dog=3": "twice"}.items():
+        assert words in run(edit, f"--costs={costs}", status=2)
+    run(edit, "--costs=")
+    assert ImageClassifier.load("pets").costs == {}
+
+
 def test_a_run_becomes_a_model_that_can_be_corrected(run):
     assert "--continue_from=run" in run(learn, "--model=run", "photos", status=2)
     run(learn, "--model=from_run", "--continue_from=run")

@@ -127,6 +127,16 @@ def test_names_stay_text_and_errors_are_sentences(browser, client):
     assert client.classes() == {"cat": 9, "dog": 30}
 
 
+def test_each_class_shows_its_own_figure(browser, client):
+    browser.get(client.address)
+    browser.shows("#classes", "100% recognised")
+    client.learn([png("cat", n) for n in range(20, 23)], "dog")
+    recall = client.get("/estimate").json()["classes"]["dog"]["recall"]
+    assert recall < 0.7
+    words = f"{recall:.0%} recognised, often taken for “cat”"
+    browser.until(lambda: browser.card("dog", ".recall").text == words)
+
+
 def test_200_classes_fit_a_phone(browser, empty):
     names = [f"class {n}" for n in range(199)] + ["long" * 40]
     model = ImageClassifier.load(empty)

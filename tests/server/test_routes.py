@@ -31,6 +31,14 @@ def test_it_predicts_what_the_library_does(client, pets):
     assert [each["known"] for each in found] == [True, True, False]
 
 
+def test_it_obeys_the_costs_and_gives_the_estimate(client, pets):
+    assert edit.main(["edit", f"--model={pets}", "--costs=cat=1e6,dog=1e-6"]) == 0
+    model = ImageClassifier.load(pets)
+    assert client.predict(PROBES).json() == answers(model)
+    assert [each["label"] for each in answers(model)] == ["cat"] * 3
+    assert client.get("/estimate").json() == model.estimate()
+
+
 def test_a_lesson_is_on_disk_and_counts_once(client, pets):
     expected = ImageClassifier.load(pets)
     expected.learn(foxes := pngs("fox", range(4)), "fox")

@@ -33,7 +33,9 @@ def test_schemathesis_finds_no_server_error(client, empty):
         @hypothesis.given(operation.as_strategy(mode), strategies.data())
         def send(case, data):
             if isinstance(case.body, dict) and data.draw(strategies.booleans()):
-                classes = strategies.sampled_from([*client.classes(), "none"])
+                # What is drawn must not depend on the server's state.
+                names = [*client.classes(), "none"]
+                classes = strategies.integers(0, 99).map(lambda n: names[n % len(names)])
                 real = {"images": IMAGES, "label" if case.path == "/forget" else "old": classes}
                 case.body |= {key: data.draw(real[key]) for key in real if key in case.body}
             response = case.call(base_url=server.address)
