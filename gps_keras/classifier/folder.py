@@ -144,7 +144,9 @@ def unpacked(listed: dict[str, Any], stored: dict[str, Stored]) -> Model:
     model: Model
     if "encoder" in listed:
         encoder = Encoder.opened(listed["encoder"], stored)
-        model = FrozenModel(*common, encoder, Statistics.from_arrays(arrays))
+        model = FrozenModel(
+            *common, encoder, Statistics.from_arrays(arrays), listed.get("cosine", False)
+        )
     else:
         model = TrainedModel(*common, functools.cache(stored[LEARNER].load_learner))
     if names:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from gps_keras.classifier.bursts import with_bursts_as_one
 from gps_keras.classifier.encoder import Encoder
 from gps_keras.classifier.estimate import LeftOut
 from gps_keras.classifier.files import Stored
@@ -26,13 +27,16 @@ if TYPE_CHECKING:
     from gps_keras.lda.slda import SLDA
 
 _SAME_VECTOR = 2e-3  # Of its length. Rounding to float16 moves it a tenth as far.
-_DOUBT_OF_ONE_IMAGE = 1.0  # Of the usual gap between an image's own class and the best other.
+_DOUBT_OF_ONE_PHOTO = 1.0  # Of the usual gap between an image's own class and the best other.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrozenModel(Model):
+    """It scores by the `cosine`, unless it is of `slda` or an older release stored it."""
+
     encoder: Encoder
     statistics: Statistics
+    cosine: bool
 
     @classmethod
     def of(cls, learner: SLDA, settings: Mapping[str, Any], record: Record) -> Self:
@@ -47,7 +51,7 @@ class FrozenModel(Model):
             # A run does not know which images its vectors are of. `match_run_vector` finds out.
             rows = Record.of_hashes(image_hashes(vectors), labels)
             statistics = Statistics.of(rows, vectors, moments)
-        return cls(settings, names, counts, record, Encoder.of(learner), statistics)
+        return cls(settings, names, counts, record, Encoder.of(learner), statistics, learner.cosine)
 
     def features(self, images: np.ndarray) -> np.ndarray:
         return self.encoder.features(images)
@@ -59,6 +63,7 @@ class FrozenModel(Model):
         empty, statistics = self.encoder.learner(), self.statistics
         learner = empty.with_max_classes(max(empty.max_classes, len(self.names)))
         learner.name_classes(self.names)
+        learner.cosine = self.cosine
         if self.names:
             learner.statistics.assign(statistics.all_moments())
             sample = even_sample(statistics.rows, learner.calibration_size)
@@ -68,7 +73,19 @@ class FrozenModel(Model):
         return learner
 
     def contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray], dict[str, Stored]]:
-        return {"encoder": self.encoder.facts}, self.statistics.arrays(), self.encoder.files()
+        facts = {"encoder": self.encoder.facts, "cosine": self.cosine}
+        return facts, self.statistics.arrays(), self.encoder.files()
+
+    def after_change(self, before: Model) -> Self:
+        if self is before or self.cosine or not self.encoder.shrinkage.part_weights:
+            return self
+        if before.names:
+            note(
+                "An earlier release made this model. From now on it scores by a rule that is fair "
+                "to small classes. So its scores and novelties have a new scale, and some labels "
+                "may change."
+            )
+        return dataclasses.replace(self, cosine=True)
 
     def merged(self, other: Model) -> Self:
         """An image that both have learnt counts once, under its label in `other`."""
@@ -131,20 +148,23 @@ class FrozenModel(Model):
         groups = np.append(all_groups, len(all_groups))[self.record.find(rows.hashes)]
         whole = np.bincount(all_groups, minlength=len(all_groups) + 1)
         groups[np.bincount(groups)[groups] != whole[groups]] = -1
+        shots, shot_of = self._shots
+        groups, labels = groups[np.unique(shot_of, return_index=True)[1]], shots.rows.labels
         cost_bias = self.classifier.cost_bias[lda.present]
-        parts = [(*np.zeros((3, 0), int), np.zeros(0))]
+        guesses, likeliest = np.full((2, len(labels)), -1)
+        leads = np.zeros(len(labels))
         for places, scores in lda.left_out(groups):
-            guesses, likeliest = (scores + cost_bias).argmax(1), scores.argmax(1)
-            own = np.arange(len(places)), np.searchsorted(lda.present, rows.labels[places])
+            guesses[places] = lda.present[np.argmax(scores + cost_bias, 1)]
+            likeliest[places] = lda.present[scores.argmax(1)]
+            own = np.arange(len(places)), np.searchsorted(lda.present, labels[places])
             own_scores, scores[own] = scores[own], -np.inf
-            parts.append((places, guesses, likeliest, own_scores - scores.max(1)))
-        places, guesses, likeliest, leads = map(np.concatenate, zip(*parts, strict=True))
-        rows, (_, first) = rows[places], np.unique(groups[places], return_index=True)
-        # A class that rests on few other images misses some of its own, however they are filed.
-        others = np.bincount(rows.labels[first])[rows.labels] - 1
-        allowance = _DOUBT_OF_ONE_IMAGE * np.abs(leads).sum() / max(len(leads), 1)
-        suspicion = -leads - allowance / np.maximum(others, 1)
-        return LeftOut(rows, len(first), lda.present[guesses], lda.present[likeliest], suspicion)
+            leads[places] = own_scores - scores.max(1)
+        # A class that rests on few other photos misses some of its own, however they are filed.
+        usual = np.abs(leads).sum() / max(np.sum(guesses >= 0), 1)
+        suspicion = -leads - _DOUBT_OF_ONE_PHOTO * usual / np.maximum(shots.counts[labels] - 1, 1)
+        tried = guesses[shot_of] >= 0
+        found = (each[shot_of[tried]] for each in (guesses, likeliest, suspicion))
+        return LeftOut(rows[tried], len(np.unique(groups[guesses >= 0])), *found)
 
     @functools.cached_property
     def _unnamed(self) -> np.ndarray:
@@ -152,12 +172,21 @@ class FrozenModel(Model):
         return np.flatnonzero(self.record.find(self.statistics.rows.hashes) < 0)
 
     @functools.cached_property
+    def _shots(self) -> tuple[Statistics, np.ndarray]:
+        """The statistics that it solves, and the place in them of each kept row."""
+        if not self.cosine:
+            return self.statistics, np.arange(len(self.statistics.rows))
+        return with_bursts_as_one(self.statistics, self.encoder.shrinkage.part_sizes[-1])
+
+    @functools.cached_property
     def _lda(self) -> LDA:
-        kept = self.statistics
-        return LDA(self.encoder.shrinkage, kept.vectors, kept.rows.labels, kept.moments)
+        kept = self._shots[0]
+        return LDA(
+            self.encoder.shrinkage, kept.vectors, kept.rows.labels, kept.moments, self.cosine
+        )
 
     def _solve(self) -> LinearClassifier:
-        rows = self.statistics.rows
+        rows = self._shots[0].rows
         sample = even_sample(rows, self.encoder.facts["calibration_size"])
         # The sample may end inside a burst, whose other frames would then give the answer away.
         groups = np.where(np.isin(rows.groups, rows.groups[sample]), rows.groups, -1)

@@ -16,6 +16,8 @@ _LOGITS_OF_A_LEARNT_IMAGE = 10
 _MOST_CENTRES_COMPARED = 500
 _MOST_SCORES = 2**20
 _NOVELTY_OF_A_LONE_CLASS = 0.5  # Halfway from the same features to unrelated ones.
+_SCORE_WEIGHT = 0.2  # In the novelty of slda_plus. The cosine has the rest.
+_ROOM = 1.0  # Above 1, because a small class's images also vary more in their cosine.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,15 +25,21 @@ class Calibration:
     """How scores become probabilities, and features a novelty.
 
     Attributes:
-        centres: (classes, k), the class means of the last k features, at unit length.
+        centres: (classes, k), the class means of the last k features, at about unit length.
         threshold: The highest novelty that counts as known.
         doubt: A sentence for the user, if too few images stand behind these.
+        score_weight: The share of the top score in the novelty. The top cosine has the rest.
     """
 
     temperature: float
     centres: np.ndarray
     threshold: float
     doubt: str = ""
+    score_weight: float = 0.0
+
+    def novelty(self, cosines: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        score = np.minimum(scores.max(1), 1)
+        return 1 - (1 - self.score_weight) * cosines.max(1) - self.score_weight * score
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +65,8 @@ class LinearClassifier:
         """The outputs of an export: scores, probabilities, novelty and known."""
         scores, calibration = features @ self.kernel + self.bias, self.calibration
         centres = calibration.centres.astype(np.float32, copy=False)
-        novelty = 1 - (unit_rows(features[:, -centres.shape[1] :]) @ centres.T).max(1)
+        cosines = unit_rows(features[:, -centres.shape[1] :]) @ centres.T
+        novelty = calibration.novelty(cosines, scores)
         return {
             "scores": scores + self.cost_bias,
             "probabilities": softmax(scores / calibration.temperature),
@@ -75,6 +84,7 @@ def calibrated(
     counts: np.ndarray,
     own_scores: np.ndarray,
     shots: np.ndarray,
+    spread: float | None = None,
 ) -> Calibration:
     """Calibrates on rows that were scored as if their groups had not been learnt.
 
@@ -83,6 +93,8 @@ def calibrated(
         means, counts: Each class's mean of the last features, and its images.
         own_scores: The scores of some class means, which stand in where the rows are too few.
         shots: Each class's images, where a group of near-copies counts as one.
+        spread: The last features' variance within classes, if the scores are those of slda_plus.
+            A small class then counts as much as a large one, and the novelty uses the scores.
     """
     centres, doubt = unit_rows(means).astype(np.float32), ""
     are_few = len(np.unique(groups)) < _FEWEST_ROWS
@@ -96,26 +108,41 @@ def calibrated(
         leads = np.ptp(np.sort(own_scores, 1)[:, -2:], axis=1)
         guess = max(float(np.median(leads)), 1e-6) / _LOGITS_OF_A_LEARNT_IMAGE
         return Calibration(guess, centres, threshold_between(centres), doubt)
-    cosines = unit_rows(features) @ centres.T
+    # A few uniform images of one class say nothing of the others.
+    are_few |= np.median(shots) == 1
+    least = threshold_between(centres) if are_few else -np.inf
+    weights = None if spread is None else 1 / np.bincount(labels)[labels]
+    spread, score_weight = (0.0, 0.0) if are_few or spread is None else (spread, _SCORE_WEIGHT)
+    centres = _centres(means, spread / counts).astype(np.float32)
+    found = Calibration(temperature(scores, labels, weights), centres, 0, doubt, score_weight)
+
     _, index, group_means = class_means(features, groups)
-    others = counts[labels, None] * means[labels] - (np.bincount(index) * group_means.T).T[index]
-    cosines[np.arange(len(labels)), labels] = np.sum(unit_rows(features) * unit_rows(others), 1)
-    limit = threshold(1 - cosines.max(1))
-    if are_few or np.median(shots) == 1:
-        # A few uniform images of one class say nothing of the others.
-        limit = max(limit, threshold_between(centres))
-    return Calibration(temperature(scores, labels), centres, limit, doubt)
+    sizes = np.bincount(index)[index, None]
+    rest = counts[labels, None] - sizes
+    others = (counts[labels, None] * means[labels] - sizes * group_means[index]) / rest
+    cosines = unit_rows(features) @ centres.T
+    own = unit_rows(features) * _centres(others, spread / rest[:, 0])
+    cosines[np.arange(len(labels)), labels] = own.sum(1)
+    limit = max(least, threshold(found.novelty(cosines, scores)))
+    return dataclasses.replace(found, threshold=limit)
 
 
-def temperature(scores: np.ndarray, labels: np.ndarray) -> float:
+def _centres(means: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The means over the lengths that they would have without noise of this squared length."""
+    squares = np.sum(means**2, 1) + 1e-12
+    return unit_rows(means) / np.sqrt(np.maximum(1 - _ROOM * noise / squares, 0.25))[:, None]
+
+
+def temperature(scores: np.ndarray, labels: np.ndarray, weights: np.ndarray | None = None) -> float:
     """The temperature at which the mean top probability equals the accuracy."""
+    hits = len(labels) * np.average(scores.argmax(1) == labels, weights=weights)
     # By Laplace's rule, so that a few rows which are all right do not make it certain.
-    accuracy = (np.sum(scores.argmax(1) == labels) + 1) / (len(labels) + 2)
+    accuracy = (hits + 1) / (len(labels) + 2)
     gaps = scores - scores.max(1, keepdims=True)
     choices = max(-float(np.median(gaps.min(1))), 1e-6) * 2 ** np.arange(-14, 4, 1 / 32)
 
     def shortfall(choice: float) -> float:
-        return accuracy - softmax(gaps / choice).max(1).mean()
+        return accuracy - np.average(softmax(gaps / choice).max(1), weights=weights)
 
     place = bisect.bisect(choices, 0.0, key=shortfall)
     return float(min(choices[max(place - 1, 0) : place + 1], key=lambda x: abs(shortfall(x))))

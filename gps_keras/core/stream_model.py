@@ -172,7 +172,7 @@ class StreamModel(PredictingModel):
             value = np.array(new.numpy())
             value[tuple(map(slice, old.shape))] = old.numpy()
             new.assign(value)
-        copy.task_log.restore(self.task_log.as_arrays())
+        copy._restore_unweighted(self._unweighted_state())
         return copy
 
     def tunable_parts(self, config: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:

@@ -53,7 +53,8 @@ class LDAReadout(MemoryReadout):
 
     def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ridge = max(self.shrinkage * np.mean(residuals**2), 1e-6)
-        solved = Discriminant(means, residuals, ridge, len(residuals))
+        counts = np.full(len(means), len(residuals) / len(means))
+        solved = Discriminant(means, counts, residuals, ridge)
         return solved.kernel, solved.bias
 
 

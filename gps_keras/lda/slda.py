@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,7 +26,7 @@ from gps_keras.encoders.protocol import EncoderName, named_encoder
 from gps_keras.exporters.litert import convert
 from gps_keras.lda.solution import LDA, Shrinkage
 from gps_keras.lda.statistics import CalibrationSample, ClassStatistics, image_keys
-from gps_keras.migrations.learners import without_buffer, without_buffer_variables
+from gps_keras.migrations.learners import scores_by_cosine, without_buffer, without_buffer_variables
 from gps_keras.utils.errors import InputError, require_count, require_number
 from gps_keras.utils.gpu_precision import true_float32
 from gps_keras.utils.quiet import stderr_held_back
@@ -92,6 +92,7 @@ class SLDA(StreamModel):
     )
     frozen = keeps_only_statistics = True
     _works_in_chunks = True
+    cosine = False  # Whether it scores as `CosineDiscriminant` does.
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -226,12 +227,14 @@ class SLDA(StreamModel):
 
     def save_checkpoint(self, file: Path) -> None:
         with h5py.File(file, "w") as store:
+            store["cosine"] = self.cosine
             for place, variable in enumerate(self._changing_variables()):
                 store[f"variables/{place}"] = variable.numpy()
 
     def load_checkpoint(self, file: Path) -> None:
         with h5py.File(file, "r") as store:
             values = [store[f"variables/{place}"][()] for place in range(len(store["variables"]))]
+            self.cosine = scores_by_cosine(store)
         values = without_buffer_variables(values)
         for variable, value in zip(self._changing_variables(), values, strict=True):
             variable.assign(value)
@@ -244,6 +247,13 @@ class SLDA(StreamModel):
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         return super().from_config(without_buffer(config), custom_objects)
+
+    def _unweighted_state(self) -> dict[str, np.ndarray]:
+        return super()._unweighted_state() | {"cosine": np.array(self.cosine)}
+
+    def _restore_unweighted(self, arrays: Mapping[str, np.ndarray]) -> None:
+        super()._restore_unweighted(arrays)
+        self.cosine = scores_by_cosine(arrays)
 
     def _encoder_named(self, name: EncoderName | None) -> keras.Layer:
         return named_encoder(name or DEFAULT_FROZEN, self.image_shape, self.seed)
@@ -265,7 +275,7 @@ class SLDA(StreamModel):
 
     def _checksum_values(self) -> Iterable[np.ndarray]:
         # Reading all of a backbone and a covariance would take as long as a prediction.
-        yield self.statistics.counts.numpy()
+        yield np.append(self.statistics.counts.numpy(), self.cosine)
         for weight in self.weights:
             values = np.asarray(tf.convert_to_tensor(weight.value)).ravel()
             yield values[:: values.size // _VALUES_PROBED | 1]
@@ -298,7 +308,9 @@ class SLDA(StreamModel):
         return self._solved().classifier(self.max_classes, each_alone).calibration
 
     def _solved(self) -> LDA:
-        return LDA(self.shrinkage_rule(), *self.sample.rows(), self.statistics.moments())
+        return LDA(
+            self.shrinkage_rule(), *self.sample.rows(), self.statistics.moments(), self.cosine
+        )
 
     def _traced(self, step: Callable, *specs: tf.TensorSpec, xla: bool = True) -> Callable:
         # TF32 would move the features too far to match those of a CPU, or of an export.

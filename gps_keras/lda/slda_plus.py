@@ -24,7 +24,8 @@ class SLDAPlus(SLDA):
 
     The last layer has dropped the colour, texture and position that tell many classes apart, so
     this learner adds other parts to the feature vector. Each part is scaled to the same variance
-    within classes, and then multiplied by its weight.
+    within classes, and then multiplied by its weight. It scores by a cosine that is corrected for
+    each class's number of images, so that a small class is not swallowed by a large one.
 
     Args:
         encoder: Anything that `SLDA` takes. It should return a list of maps, as the result of
@@ -53,6 +54,7 @@ class SLDAPlus(SLDA):
         "patch_weight",
         "patch_filters",
     )
+    cosine = True
 
     @with_encoder_defaults
     def __init__(

@@ -6,12 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from gps_keras.core.confidence import LinearClassifier, calibrated, some_rows
+from gps_keras.lda.cosine import CosineDiscriminant
 from gps_keras.lda.discriminant import Discriminant
 from gps_keras.lda.moments import Moments
 from gps_keras.utils.arrays import class_means, with_all_classes
 
 # With this many images per class the last features count double: the other parts need examples.
 _FEW_IMAGES = 5
+# Below this many images in all, the cosine rule adds so much shrinkage, and above it ever less.
+_SMALL_MODEL, _SMALL_MODEL_SHRINKAGE = 400, 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +56,16 @@ class LDA:
     Args:
         vectors, labels: The features of some images, and their classes.
         moments: Of all images. None if `vectors` are all of them.
+        cosine: Whether it scores as `CosineDiscriminant` does, or by the published distance.
     """
 
     def __init__(
-        self, shrinkage: Shrinkage, vectors: np.ndarray, labels: np.ndarray, moments: Moments | None
+        self,
+        shrinkage: Shrinkage,
+        vectors: np.ndarray,
+        labels: np.ndarray,
+        moments: Moments | None,
+        cosine: bool = False,
     ) -> None:
         residuals, scatter = vectors.astype(float), None
         if moments is None:
@@ -71,17 +80,23 @@ class LDA:
         squares = (
             np.einsum("nd,nd->d", residuals, residuals) if scatter is None else scatter.diagonal()
         )
+        if cosine:
+            more = _SMALL_MODEL_SHRINKAGE * min(1, _SMALL_MODEL / total) ** 2
+            shrinkage = dataclasses.replace(shrinkage, amount=shrinkage.amount + more)
         ridge = shrinkage.ridge(np.maximum(squares, 0) / total, self._means, self._counts)
-        self.discriminant = Discriminant(self._means, residuals, ridge, total, scatter)
+        solver = CosineDiscriminant if cosine else Discriminant
+        self.discriminant = solver(self._means, self._counts, residuals, ridge, scatter)
         self._last_size = shrinkage.part_sizes[-1]
         self._last = vectors[:, -self._last_size :]
+        spread = squares[-self._last_size :].sum() / max(total - len(self.present), 1)
+        self._spread = float(spread) if cosine else None
 
     def left_out(self, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yields rows with their scores for the classes `present`, had their groups been left out.
 
         A row whose group is -1 is passed over.
         """
-        return self.discriminant.left_out_scores(groups, self._labels, self._counts)
+        return self.discriminant.left_out_scores(groups, self._labels)
 
     def classifier(self, classes: int, groups: np.ndarray) -> LinearClassifier:
         """For the labels below `classes`, calibrated by leaving each of `groups` out."""
@@ -99,5 +114,6 @@ class LDA:
             self._counts,
             some_rows(self._means) @ kernel + bias,
             self._counts - np.bincount(self._labels[is_copy], minlength=len(self._counts)),
+            self._spread,
         )
         return LinearClassifier(*with_all_classes(kernel, bias, self.present, classes), calibration)

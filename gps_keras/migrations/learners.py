@@ -1,5 +1,6 @@
-"""The configs and variables of learners and layers, as formats 1 and 2 stored them."""
+"""The configs and variables of learners and layers, as older formats stored them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,11 @@ def without_buffer_variables(values: list[np.ndarray]) -> list[np.ndarray]:
     """Of that learner's checkpoint. Only the buffer's first two variables are empty."""
     start = next((n for n, each in enumerate(values) if not each.size), len(values))
     return values[:start] + values[start + _BUFFER_VARIABLES :]
+
+
+def scores_by_cosine(stored: Mapping[str, Any]) -> bool:
+    """Up to format 3 every LDA scored by the distance, and such a learner keeps that rule."""
+    return "cosine" in stored and bool(stored["cosine"][()])
 
 
 def seen_class_marks(classes: int, class_count: int) -> np.ndarray:

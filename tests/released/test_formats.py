@@ -144,7 +144,8 @@ def test_each_methods_stored_config_builds_the_variables_that_its_files_hold(ent
     learner = keras.saving.deserialize_keras_object(entry["config"])
     version = entry["config"]["config"]["format_version"]
     added_since = ["layers/seen_classes", "layers/calibration_sample"] * (version == 1)
-    added_since += ["vars/names", "vars/tasks", "vars/arrivals", "vars/draws"] * (version < 4)
+    for name in ("names", "tasks", "arrivals", "draws", "cosine") * (version < 4):
+        added_since.append(f"vars/{name}")
     if not learner.frozen:
         learner.memory.class_count.assign(3)
     had_buffer = learner.frozen and "memory" in entry["config"]["config"]
