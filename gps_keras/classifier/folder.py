@@ -31,6 +31,7 @@ from gps_keras.utils.text import reason
 FORMAT_VERSION = 4
 
 _STATE = "state.npz"
+_CALIBRATION_ARRAYS = ("centres", "usual_scores")
 _OWN_FILE = re.compile(rf"(\.partial\.)?{files.NAME}")
 
 
@@ -120,7 +121,7 @@ def packed(model: Model) -> tuple[dict[str, Any], dict[str, Stored]]:
         classifier = model.classifier
         calibration = dataclasses.asdict(classifier.calibration)
         arrays |= {"kernel": classifier.kernel, "bias": classifier.bias, "costs": classifier.costs}
-        arrays["centres"] = calibration.pop("centres")
+        arrays |= {name: calibration.pop(name) for name in _CALIBRATION_ARRAYS}
         facts["calibration"] = calibration
     np.savez(state := io.BytesIO(), **arrays)  # type: ignore[arg-type]
     stored[_STATE] = Stored.of(_STATE, state.getvalue())
@@ -151,6 +152,7 @@ def unpacked(listed: dict[str, Any], stored: dict[str, Stored]) -> Model:
         model = TrainedModel(*common, functools.cache(stored[LEARNER].load_learner))
     if names:
         model = model.with_costs(dict(zip(names, arrays.get("costs", ()), strict=False)))
-        calibration = Calibration(centres=arrays["centres"], **listed["calibration"])
+        own = {name: arrays[name] for name in _CALIBRATION_ARRAYS if name in arrays}
+        calibration = Calibration(**own, **listed["calibration"])
         model.with_classifier(LinearClassifier(arrays["kernel"], arrays["bias"], calibration))
     return model

@@ -74,9 +74,9 @@ class ImageClassifier:
     Args:
         method: How it learns. "slda_plus" and "slda" keep statistics of a frozen encoder's features
             and no image. "gps", "gps_plus" and the other replay methods train a network.
-        encoder: "dinov2_small", "resnet18_imagenet", "patches" (which needs no download), another
-            KerasHub preset, a `.keras` file or a Keras model. None is DINOv2-small for the frozen
-            methods, and a ResNet-18 that trains from scratch for the others.
+        encoder: "dinov2_small", "dinov2_base", "resnet18_imagenet", "patches" (no download),
+            another KerasHub preset, a `.keras` file or a Keras model. None is DINOv2-small for the
+            frozen methods, and a ResNet-18 that trains from scratch for the others.
         image_size: The side that images are stretched to. None is the encoder's own, or for a
             ResNet-18 from scratch a size that suits the first images.
         buffer: A replay method's budget, in full-size images. None is 200.

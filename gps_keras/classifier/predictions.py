@@ -31,7 +31,7 @@ class Prediction:
         known: False if the image is unlike every class that the model has learnt.
         probabilities: Each class's probability, by name.
         path: The image's file, or None if it was not given by a path.
-        novelty: 1 minus the cosine to the nearest class mean. `known` is a threshold on it.
+        novelty: Near 0 at a class's mean, and higher away from all. `known` is a threshold on it.
         scores: Each class's score, by name. A class that cannot be predicted has -1e9.
     """
 

@@ -16,8 +16,7 @@ _LOGITS_OF_A_LEARNT_IMAGE = 10
 _MOST_CENTRES_COMPARED = 500
 _MOST_SCORES = 2**20
 _NOVELTY_OF_A_LONE_CLASS = 0.5  # Halfway from the same features to unrelated ones.
-_SCORE_WEIGHT = 0.2  # In the novelty of slda_plus. The cosine has the rest.
-_ROOM = 1.0  # Above 1, because a small class's images also vary more in their cosine.
+_SCORE_WEIGHT = 0.4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,18 +27,20 @@ class Calibration:
         centres: (classes, k), the class means of the last k features, at about unit length.
         threshold: The highest novelty that counts as known.
         doubt: A sentence for the user, if too few images stand behind these.
-        score_weight: The share of the top score in the novelty. The top cosine has the rest.
+        usual_scores: Each class's score for an image of its own.
+        score_weight: The scores' share in the novelty. The cosine to a centre has the rest.
     """
 
     temperature: float
     centres: np.ndarray
     threshold: float
     doubt: str = ""
+    usual_scores: np.ndarray | float = 1.0
     score_weight: float = 0.0
 
     def novelty(self, cosines: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        score = np.minimum(scores.max(1), 1)
-        return 1 - (1 - self.score_weight) * cosines.max(1) - self.score_weight * score
+        fit = np.minimum(scores / self.usual_scores, 1).max(1)
+        return 1 - (1 - self.score_weight) * cosines.max(1) - self.score_weight * fit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +85,8 @@ def calibrated(
     counts: np.ndarray,
     own_scores: np.ndarray,
     shots: np.ndarray,
-    spread: float | None = None,
+    usual_scores: np.ndarray | None = None,
+    spread: float = 0.0,
 ) -> Calibration:
     """Calibrates on rows that were scored as if their groups had not been learnt.
 
@@ -93,8 +95,8 @@ def calibrated(
         means, counts: Each class's mean of the last features, and its images.
         own_scores: The scores of some class means, which stand in where the rows are too few.
         shots: Each class's images, where a group of near-copies counts as one.
-        spread: The last features' variance within classes, if the scores are those of slda_plus.
-            A small class then counts as much as a large one, and the novelty uses the scores.
+        usual_scores: As in `Calibration`. With them, the calibration is fair to small classes.
+        spread: The last features' variance within classes, which makes their means noisy.
     """
     centres, doubt = unit_rows(means).astype(np.float32), ""
     are_few = len(np.unique(groups)) < _FEWEST_ROWS
@@ -111,16 +113,26 @@ def calibrated(
     # A few uniform images of one class say nothing of the others.
     are_few |= np.median(shots) == 1
     least = threshold_between(centres) if are_few else -np.inf
-    weights = None if spread is None else 1 / np.bincount(labels)[labels]
-    spread, score_weight = (0.0, 0.0) if are_few or spread is None else (spread, _SCORE_WEIGHT)
-    centres = _centres(means, spread / counts).astype(np.float32)
-    found = Calibration(temperature(scores, labels, weights), centres, 0, doubt, score_weight)
+    # A small class counts nearly as much as a large one. It does worse for the image that it lacks.
+    weights = None if usual_scores is None else np.bincount(labels)[labels] ** -0.75
+    found = Calibration(temperature(scores, labels, weights), centres, 0, doubt)
+    if are_few or usual_scores is None:
+        spread = 0
+    else:
+        found = dataclasses.replace(
+            found,
+            centres=_centres(means, spread / counts).astype(np.float32),
+            # The scores of a small class's images vary more, so less is asked of them.
+            usual_scores=usual_scores * counts / (counts + 1),
+            # Two classes' scores are one direction, along which anything may lie.
+            score_weight=_SCORE_WEIGHT * (1 - 1 / max(len(means) - 1, 1)),
+        )
 
     _, index, group_means = class_means(features, groups)
     sizes = np.bincount(index)[index, None]
     rest = counts[labels, None] - sizes
     others = (counts[labels, None] * means[labels] - sizes * group_means[index]) / rest
-    cosines = unit_rows(features) @ centres.T
+    cosines = unit_rows(features) @ found.centres.T
     own = unit_rows(features) * _centres(others, spread / rest[:, 0])
     cosines[np.arange(len(labels)), labels] = own.sum(1)
     limit = max(least, threshold(found.novelty(cosines, scores)))
@@ -130,7 +142,7 @@ def calibrated(
 def _centres(means: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The means over the lengths that they would have without noise of this squared length."""
     squares = np.sum(means**2, 1) + 1e-12
-    return unit_rows(means) / np.sqrt(np.maximum(1 - _ROOM * noise / squares, 0.25))[:, None]
+    return unit_rows(means) / np.sqrt(np.maximum(1 - noise / squares, 0.25))[:, None]
 
 
 def temperature(scores: np.ndarray, labels: np.ndarray, weights: np.ndarray | None = None) -> float:

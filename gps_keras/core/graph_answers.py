@@ -25,9 +25,9 @@ def answer_in_graph(
     scores = tf.matmul(features, one * kernel, transpose_b=True) + classifier.bias
     last = tf.math.l2_normalize(features[:, -calibration.centres.shape[1] :], -1)
     cosine = tf.reduce_max(tf.matmul(last, one * centres, transpose_b=True), 1)
-    top, weight = tf.reduce_max(scores, 1), calibration.score_weight
-    novelty = 1 - (1 - weight) * cosine - weight * tf.minimum(top, 1)
-    gaps = scores - top[:, None]
+    fit = tf.reduce_max(tf.minimum(scores / np.float32(calibration.usual_scores), 1), 1)
+    novelty = 1 - (1 - calibration.score_weight) * cosine - calibration.score_weight * fit
+    gaps = scores - tf.reduce_max(scores, 1, True)
     return {
         "scores": scores + classifier.cost_bias,
         "probabilities": tf.nn.softmax(gaps / calibration.temperature),

@@ -45,7 +45,8 @@ def load_backbone(
     """Loads a pretrained network as an encoder for any learner.
 
     Args:
-        name: "dinov2_small", "resnet18_imagenet", another KerasHub preset, or a `.keras` file.
+        name: "dinov2_small", "dinov2_base", "resnet18_imagenet", another KerasHub preset, or a
+            `.keras` file.
         image_shape: The height, width and channels of the images that the encoder will get.
         scaling: The pixel values that the network was trained on: "imagenet" (standardised),
             "0_1", "0_255", "-1_1" or "caffe". Give it if the preset or the file does not say.

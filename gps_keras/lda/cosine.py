@@ -12,7 +12,7 @@ _SHORTEST = 0.5
 # Of the mean squared length. Without it, a class that lies between two others would never win.
 _LIFT = 0.1
 # The images of a class stray further from a mean that is noisy, so such a class needs more room.
-_ROOM = 0.2
+_ROOM = 0.15
 
 
 class CosineDiscriminant(Discriminant):
@@ -33,6 +33,9 @@ class CosineDiscriminant(Discriminant):
         fitted = len(inverse) - np.sum(self._added * np.einsum("ij,ij->j", inverse, inverse))
         free = self._total - len(self._counts)
         return float(self._total * fitted / max(free - fitted, 1e-6 * free)) if free else 0.0
+
+    def usual_scores(self) -> np.ndarray:
+        return self._scale / self._slopes / np.mean(1 / self._slopes)
 
     def _pulls(self, counts: np.ndarray) -> np.ndarray:
         return counts / (counts + 1)

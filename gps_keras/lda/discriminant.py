@@ -53,14 +53,18 @@ class Discriminant:
             solved = self._solve(self._offsets.T)
         self._directions = self._total * solved
         self._lengths = np.einsum("cd,dc->c", self._offsets, self._directions)
-        slopes, shifts = self._lines(self._lengths, counts)
-        kernel = slopes * self._directions
+        self._slopes, shifts = self._lines(self._lengths, counts)
+        kernel = self._slopes * self._directions
         bias = shifts - centre @ kernel
         largest = max(np.abs(each).max() for each in (kernel, bias, shifts))
         # Near-identical images leave almost no variance. One factor on all scores keeps the labels.
         self._scale = _LARGEST_WEIGHT / max(largest, _LARGEST_WEIGHT)
         self.kernel = (self._scale * kernel).astype(np.float32)
         self.bias = (self._scale * bias).astype(np.float32)
+
+    def usual_scores(self) -> np.ndarray | None:
+        """Each class's score for an image of its own, if scores have such a scale."""
+        return None
 
     def left_out_scores(
         self, groups: np.ndarray, labels: np.ndarray

@@ -305,7 +305,7 @@ class SLDA(StreamModel):
 
     def _calibrate(self) -> Calibration:
         each_alone = np.arange(len(self.sample.rows()[1]))
-        return self._solved().classifier(self.max_classes, each_alone).calibration
+        return self._solved().classifier(len(self.class_names), each_alone).calibration
 
     def _solved(self) -> LDA:
         return LDA(

@@ -80,16 +80,18 @@ class LDA:
         squares = (
             np.einsum("nd,nd->d", residuals, residuals) if scatter is None else scatter.diagonal()
         )
+        variances = np.maximum(squares, 0) / total
         if cosine:
             more = _SMALL_MODEL_SHRINKAGE * min(1, _SMALL_MODEL / total) ** 2
             shrinkage = dataclasses.replace(shrinkage, amount=shrinkage.amount + more)
-        ridge = shrinkage.ridge(np.maximum(squares, 0) / total, self._means, self._counts)
+        ridge = shrinkage.ridge(variances, self._means, self._counts)
         solver = CosineDiscriminant if cosine else Discriminant
         self.discriminant = solver(self._means, self._counts, residuals, ridge, scatter)
         self._last_size = shrinkage.part_sizes[-1]
         self._last = vectors[:, -self._last_size :]
-        spread = squares[-self._last_size :].sum() / max(total - len(self.present), 1)
-        self._spread = float(spread) if cosine else None
+        self._spread = (
+            total * variances[-self._last_size :].sum() / max(total - len(self.present), 1)
+        )
 
     def left_out(self, groups: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yields rows with their scores for the classes `present`, had their groups been left out.
@@ -114,6 +116,10 @@ class LDA:
             self._counts,
             some_rows(self._means) @ kernel + bias,
             self._counts - np.bincount(self._labels[is_copy], minlength=len(self._counts)),
+            self.discriminant.usual_scores(),
             self._spread,
         )
+        usual = np.ones(classes, np.float32)
+        usual[self.present] = calibration.usual_scores
+        calibration = dataclasses.replace(calibration, usual_scores=usual)
         return LinearClassifier(*with_all_classes(kernel, bias, self.present, classes), calibration)

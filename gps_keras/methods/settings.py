@@ -42,7 +42,7 @@ class Settings(Options):
         "The method's own hyperparameters, as name=value,..."
     )
     encoder: str | None = option(
-        "resnet18 (from scratch), dinov2_small, resnet18_imagenet, another KerasHub preset, "
+        "resnet18 (from scratch), dinov2_small, dinov2_base, resnet18_imagenet, a KerasHub preset, "
         "a .keras file, or patches. Default: resnet18, or dinov2_small for slda and slda_plus."
     )
     encoder_scaling: str | None = option(

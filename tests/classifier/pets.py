@@ -18,6 +18,14 @@ def pictures(kind, numbers):
     return [picture(kind, number) for number in numbers]
 
 
+def parts(name, count, seed=0):
+    """Two classes that are hard to tell apart."""
+    channel = ["good", "dent", "crack"].index(name)
+    images = np.random.default_rng([seed, channel]).normal(128, 40, (count, 16, 16, 3))
+    images[..., channel] += 5
+    return list(images.clip(0, 255).astype(np.uint8))
+
+
 def write(root, kinds=("cat", "dog"), numbers=range(8)):
     for kind in kinds:
         (root / kind).mkdir(parents=True, exist_ok=True)

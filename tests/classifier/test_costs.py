@@ -5,17 +5,9 @@ from ai_edge_litert.interpreter import Interpreter
 
 from gps_keras import ImageClassifier, InputError
 from gps_keras.exporters import litert
-from tests.classifier.pets import pictures
+from tests.classifier.pets import parts, pictures
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are too few images")
-
-
-def parts(name, count, seed=0):
-    """Two classes that are hard to tell apart."""
-    channel = ["good", "dent", "crack"].index(name)
-    images = np.random.default_rng([seed, channel]).normal(128, 40, (count, 16, 16, 3))
-    images[..., channel] += 5
-    return list(images.clip(0, 255).astype(np.uint8))
 
 
 PROBES = np.stack(parts("good", 20, 1) + parts("crack", 20, 1))

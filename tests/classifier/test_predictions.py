@@ -26,16 +26,22 @@ def test_the_learnt_classes_are_ranked_however_low_they_score():
 
 
 def test_novelty_and_scores_are_those_of_a_float64_loop(blank, tmp_path):
-    (model := blank()).learn(photos := write(tmp_path / "photos"))
+    (model := blank()).learn(photos := write(tmp_path / "photos", ["cat", "dog", "fox"]))
     learner = model.learner
-    means = []
-    for name in model.classes:
-        images = np.stack([picture(name, n) for n in range(8)])
-        means.append(learner.features_on_batch(images)[:, -learner.part_sizes[-1] :].mean(0, float))
-    features = learner.features_on_batch(PROBES)[:, -learner.part_sizes[-1] :].astype(float)
-    for found, row, scores in zip(model.predict(PROBES), features, learner(PROBES), strict=True):
-        cosines = [row @ x / np.linalg.norm(row) / np.linalg.norm(x) for x in means]
-        assert found.novelty == pytest.approx(1 - max(cosines), abs=1e-3)
+
+    def last(images):
+        return learner.features_on_batch(images)[:, -learner.part_sizes[-1] :].astype(float)
+
+    classes = [last(np.stack([picture(name, n) for n in range(8)])) for name in model.classes]
+    noise = np.mean([rows.var(0, ddof=1).sum() for rows in classes]) / 8
+    centres = [(mean := x.mean(0)) / np.sqrt(mean @ mean - noise) for x in classes]
+    usual = learner.classifier().calibration.usual_scores
+    for found, row, scores in zip(
+        model.predict(PROBES), last(PROBES), learner(PROBES), strict=True
+    ):
+        cosine = max(row @ centre / np.linalg.norm(row) for centre in centres)
+        fit = min(1, max(scores.numpy() / usual))
+        assert found.novelty == pytest.approx(1 - 0.8 * cosine - 0.2 * fit, abs=1e-4)
         assert list(found.scores.values()) == pytest.approx(scores.numpy(), rel=1e-2, abs=1e-2)
         assert found.path is None
     assert [x.path for x in model.predict(photos)] == list(map(str, sorted(photos.glob("*/*"))))

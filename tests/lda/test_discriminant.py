@@ -27,7 +27,9 @@ def by_cosine(row, means, inverse, counts, t):
         lengths.append(max(length - (1 - 2 * w) * t / n - s, length / 2))
     lift = 0.1 * np.mean(lengths)
     norms = np.sqrt(np.add(lengths, lift))
-    return np.add(products, lift) / norms / norms.mean() + 0.2 * t / (t + counts * np.mean(lengths))
+    return np.add(products, lift) / norms / norms.mean() + 0.15 * t / (
+        t + counts * np.mean(lengths)
+    )
 
 
 @pytest.mark.parametrize("solver", [Discriminant, CosineDiscriminant])

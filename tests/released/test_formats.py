@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import keras
@@ -125,6 +126,41 @@ def test_a_frozen_run_becomes_a_model_that_knows_its_images(sample):
     lesson = model.learn("photos.zip")
     assert (lesson.learned, lesson.skipped, lesson.estimate.images) == (0, 48, 8)
     assert model.classes == dict.fromkeys("abcd", 12)
+
+
+@pytest.mark.parametrize("sample", SAMPLES[2:3], indirect=True, ids=lambda path: path.name)
+def test_an_older_model_takes_the_cosine_rule_at_its_next_change(sample):
+    def top_score(model):
+        return max(max(each.scores.values()) for each in model.predict(sample["images"]))
+
+    model, twin = (ImageClassifier.load("frozen_model") for _ in range(2))
+    before = top_score(model)
+    model.learn("photos.zip")
+    model.save("copy")
+    model = ImageClassifier.load("copy")
+    assert top_score(model) == before > 10
+    with pytest.warns(UserWarning, match="fair to small classes"):
+        model.rename("a", "z")
+    model.save("copy")
+    model = ImageClassifier.load("copy")
+    with warnings.catch_warnings(action="error"):
+        model.rename("z", "a")
+    assert top_score(model) == pytest.approx(1, abs=0.5)
+    assert (top_score(twin), twin.learner.cosine, model.learner.cosine) == (before, False, True)
+
+
+@pytest.mark.parametrize("sample", SAMPLES[1:], indirect=True, ids=lambda path: path.name)
+def test_a_learner_keeps_the_rule_that_it_was_stored_with(sample):
+    learner = load_learner(Path("frozen"))
+    stored = json.loads(Path("frozen/results.json").read_text())
+    assert learner.cosine == (stored["format_version"] > 3)
+    expected = learner.predict_on_batch(sample["images"])
+    learner.save("again.keras")
+    learner.save_checkpoint(Path("checkpoint.h5"))
+    (resumed := type(learner).from_config(learner.get_config())).load_checkpoint("checkpoint.h5")
+    for each in (load_learner(Path("again.keras")), resumed, learner.with_max_classes(300)):
+        each.readout.fitted_to = None
+        np.testing.assert_allclose(each.predict_on_batch(sample["images"]), expected, 1e-3, 1e-3)
 
 
 @pytest.mark.parametrize("sample", SAMPLES[2:], indirect=True, ids=lambda path: path.name)
