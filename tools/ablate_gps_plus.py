@@ -27,6 +27,7 @@ from gps_keras.gps.ncm import NCMReadout
 from gps_keras.gps.scr import projection_head, supcon_loss
 from gps_keras.gps_plus.dct import cell_means
 from gps_keras.gps_plus.learner import LDAReadout
+from gps_keras.lda.cosine import CosineDiscriminant
 
 
 class PlainThumbnails(Codec):
@@ -86,6 +87,10 @@ class UnmirroredLDA(LDAReadout):
     mirrors = False
 
 
+class CosineLDA(LDAReadout):
+    solver = CosineDiscriminant
+
+
 VARIANTS: dict[str, dict[str, Any]] = {
     "whole": {},
     "no_codec": {"codec": PlainThumbnails},
@@ -100,10 +105,11 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "full_size": {"codec": lambda shape: DCTCodec(shape, 1, DCTCodec(shape).bits_per_pixel / 4)},
 }
 # A read-out plays no part in training, so these reuse the whole method's network and memory.
-READOUTS = {"ncm": NCMReadout, "no_mirror": UnmirroredLDA}
+READOUTS = {"ncm": NCMReadout, "no_mirror": UnmirroredLDA, "cosine": CosineLDA}
 
 _DATASET = flags.DEFINE_string("dataset", None, "As for main.", required=True)
 _REPLAY = flags.DEFINE_integer("replay_batch_size", 20, "As for main.")
+_HOLDOUT = flags.DEFINE_float("holdout", 0.0, "As for main.")
 _SEEDS = flags.DEFINE_list("seeds", ["0"], "Seeds to run.")
 _VARIANTS = flags.DEFINE_list("variants", list(VARIANTS), "Variants to run.")
 
@@ -133,7 +139,9 @@ def accuracy(learner: GPSPlus, plan: Plan) -> float:
 
 def main(_: Sequence[str]) -> None:
     for seed in map(int, _SEEDS.value):
-        config = RunConfig(_DATASET.value, replay_batch_size=_REPLAY.value, seed=seed)
+        config = RunConfig(
+            _DATASET.value, replay_batch_size=_REPLAY.value, holdout=_HOLDOUT.value, seed=seed
+        )
         plan = make_plan(config)
         for variant in _VARIANTS.value:
             for name, value in measure(variant, plan):

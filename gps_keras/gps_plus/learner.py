@@ -43,6 +43,7 @@ class LDAReadout(MemoryReadout):
 
     hyperparameters = ("shrinkage",)
     mirrors = True
+    solver = Discriminant
 
     def __init__(self, shrinkage: float = 3.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -54,7 +55,7 @@ class LDAReadout(MemoryReadout):
     def solve(self, means: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ridge = max(self.shrinkage * np.mean(residuals**2), 1e-6)
         counts = np.full(len(means), len(residuals) / len(means))
-        solved = Discriminant(means, counts, residuals, ridge)
+        solved = self.solver(means, counts, residuals, ridge)
         return solved.kernel, solved.bias
 
 
