@@ -39,8 +39,8 @@ class Calibration:
     score_weight: float = 0.0
 
     def novelty(self, cosines: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        fit = np.minimum(scores / self.usual_scores, 1).max(1)
-        return 1 - (1 - self.score_weight) * cosines.max(1) - self.score_weight * fit
+        cosine, fit = (np.minimum(x.max(1), 1) for x in (cosines, scores / self.usual_scores))
+        return 1 - (1 - self.score_weight) * cosine - self.score_weight * fit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -24,8 +24,9 @@ def answer_in_graph(
     calibration, (kernel, centres) = classifier.calibration, matrices
     scores = tf.matmul(features, one * kernel, transpose_b=True) + classifier.bias
     last = tf.math.l2_normalize(features[:, -calibration.centres.shape[1] :], -1)
-    cosine = tf.reduce_max(tf.matmul(last, one * centres, transpose_b=True), 1)
-    fit = tf.reduce_max(tf.minimum(scores / np.float32(calibration.usual_scores), 1), 1)
+    cosines = tf.matmul(last, one * centres, transpose_b=True)
+    fits = scores / np.float32(calibration.usual_scores)
+    cosine, fit = (tf.minimum(tf.reduce_max(each, 1), 1) for each in (cosines, fits))
     novelty = 1 - (1 - calibration.score_weight) * cosine - calibration.score_weight * fit
     gaps = scores - tf.reduce_max(scores, 1, True)
     return {

@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-import scipy
 
 from gps_keras.lda.discriminant import Discriminant
 
@@ -29,8 +28,7 @@ class CosineDiscriminant(Discriminant):
         The learnt images' own offsets are shorter, because the covariance was fitted to them.
         Generalised cross-validation corrects that from the statistics alone.
         """
-        inverse = scipy.linalg.lapack.dtrtri(self._factor, lower=True)[0]
-        fitted = len(inverse) - np.sum(self._added * np.einsum("ij,ij->j", inverse, inverse))
+        fitted = np.sum(1 - self._added * np.einsum("ij,ij->j", self._whitener, self._whitener))
         free = self._total - len(self._counts)
         return float(self._total * fitted / max(free - fitted, 1e-6 * free)) if free else 0.0
 

@@ -1,6 +1,5 @@
 """The one solver of linear discriminant analysis (LDA), and its leave-one-out scores."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -45,11 +44,12 @@ class Discriminant:
         self._added = np.ones(len(residuals)) if self._is_dual else ridge
         if self._is_dual:
             scaled, targets = residuals / np.sqrt(ridge), (self._offsets / np.sqrt(ridge)).T
-            self._factor = _cholesky(scaled @ scaled.T, self._added)
+            self._whitener = _whitener(scaled @ scaled.T, self._added)
             explained = scaled.T @ self._solve(scaled @ targets)
             solved = (targets - explained) / np.sqrt(ridge)[:, None]
         else:
-            self._factor = _cholesky(residuals.T @ residuals if scatter is None else scatter, ridge)
+            scatter = residuals.T @ residuals if scatter is None else scatter
+            self._whitener = _whitener(scatter, self._added)
             solved = self._solve(self._offsets.T)
         self._directions = self._total * solved
         self._lengths = np.einsum("cd,dc->c", self._offsets, self._directions)
@@ -158,22 +158,17 @@ class Discriminant:
     def _leverage(self, members: np.ndarray) -> np.ndarray:
         """(groups, size, size): products of each group's residuals under the inverse covariance."""
         if self._is_dual:
-            inverse = self._inverse_gram[members[:, :, None], members[:, None]]
-            return self._total * (np.eye(members.shape[1]) - inverse)
-        rows = self._residuals[members.ravel()].T
-        whitened = scipy.linalg.solve_triangular(self._factor, rows, lower=True, check_finite=False)
-        whitened = whitened.T.reshape(*members.shape, -1)
+            columns = self._whitener.T[members]
+            return self._total * (np.eye(members.shape[1]) - columns @ columns.swapaxes(1, 2))
+        whitened = (self._residuals[members.ravel()] @ self._whitener.T).reshape(*members.shape, -1)
         return self._total * whitened @ whitened.swapaxes(1, 2)
 
-    @functools.cached_property
-    def _inverse_gram(self) -> np.ndarray:
-        return self._solve(np.eye(len(self._factor)))
-
     def _solve(self, targets: np.ndarray) -> np.ndarray:
-        return scipy.linalg.cho_solve((self._factor, True), targets, check_finite=False)
+        return self._whitener.T @ (self._whitener @ targets)
 
 
-def _cholesky(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """The lower factor of `matrix + diag(diagonal)`, in the memory of `matrix`."""
+def _whitener(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """The inverse of the Cholesky factor of `matrix + diag(diagonal)`, in `matrix`'s memory."""
     np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
-    return scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    factor = scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]

@@ -12,8 +12,8 @@ from gps_keras.lda.solution import LDA, Shrinkage
 from gps_keras.utils.arrays import NEVER, unit_rows
 
 
-def classifier(features, labels, classes=None):
-    lda = LDA(Shrinkage(0.1, 0, (features.shape[1],)), features, labels, None)
+def classifier(features, labels, cosine, classes=None):
+    lda = LDA(Shrinkage(0.1, 0, (features.shape[1],)), features, labels, None, cosine)
     return lda.classifier(classes or labels.max() + 1, np.arange(len(labels)))
 
 
@@ -23,13 +23,14 @@ def draw(centres, counts, spread, seed):
     return centres[labels] + noise, labels
 
 
+@pytest.mark.parametrize("cosine", [False, True])
 @pytest.mark.parametrize(("classes", "spread"), [(2, 0.2), (100, 0.45)])
-def test_it_holds_on_new_rows_where_the_fitted_ones_mislead(classes, spread):
+def test_it_holds_on_new_rows_where_the_fitted_ones_mislead(classes, spread, cosine):
     rng = np.random.default_rng(0)
     centres = spread * rng.normal(size=(classes, 80)) + 0.3
     labels, truth = np.arange(500) % classes, np.arange(4000) % classes
     features, new = (centres[each] + rng.normal(size=(len(each), 80)) for each in (labels, truth))
-    fitted = classifier(features, labels)
+    fitted = classifier(features, labels, cosine)
     found = fitted.answer(new)
     right = found["scores"].argmax(1) == truth
     assert 0.3 < right.mean() < 0.95
@@ -38,12 +39,15 @@ def test_it_holds_on_new_rows_where_the_fitted_ones_mislead(classes, spread):
     assert not fitted.calibration.doubt
 
 
+@pytest.mark.parametrize("cosine", [False, True])
 @pytest.mark.parametrize("counts", [[1] * 10, [2] + [1] * 9, [2] * 3, [30, 1, 1]])
 @pytest.mark.parametrize("size", [8, 3000])
 @pytest.mark.parametrize("taught_spread", [0, 1e-4, 0.2])
-def test_very_few_or_identical_rows_give_usable_answers_and_a_doubt(counts, size, taught_spread):
+def test_very_few_or_identical_rows_give_usable_answers_and_a_doubt(
+    counts, size, taught_spread, cosine
+):
     centres = np.random.default_rng(0).normal(size=(len(counts), size))
-    fitted = classifier(*draw(centres, counts, taught_spread, 1), classes=len(counts) + 1)
+    fitted = classifier(*draw(centres, counts, taught_spread, 1), cosine, classes=len(counts) + 1)
     new, truth = draw(centres, 20, 0.2, 2)
     found = fitted.answer(new)
     assert np.mean(found["scores"].argmax(1) == truth) > 0.95

@@ -56,6 +56,7 @@ def test_the_probabilities_hold_on_a_long_tail():
 
 def test_a_small_class_is_known_and_an_unlearnt_one_is_not():
     def known(found, _):
+        assert found["novelty"].min() >= 0
         return found["known"]
 
     counts, options = (1, 5, 40, 40, 40), {"apart": 0.5, "unlearnt": 1}

@@ -10,10 +10,10 @@ from gps_keras.experiments.reports.page import Table
 Results = dict[str, dict[tuple[str, str], dict[str, Any]]]
 """By the data set's title, and then by method and precision."""
 
-_TITLES = {
+TITLES = {
     "flowers102": "Flowers-102",
     "eurosat": "EuroSAT",
-    "office31": "Office-31",
+    "office31": "Office-31 †",
     "grocery": "Grocery Store †",
     "trashnet": "TrashNet †",
     "cifar100": "CIFAR-100 †",
@@ -35,10 +35,10 @@ _SHARES = {
 
 
 def read(folder: Path) -> Results:
-    found: Results = {title: {} for title in _TITLES.values()}
+    found: Results = {title: {} for title in TITLES.values()}
     for file in folder.glob("*/results.json"):
         each = json.loads(file.read_text())
-        found[_TITLES[each["name"]]][each["method"], each["precision"]] = each
+        found[TITLES[each["name"]]][each["method"], each["precision"]] = each
     return {title: runs for title, runs in found.items() if runs}
 
 

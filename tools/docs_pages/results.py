@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from docs_pages import photos
+from docs_pages import new_classes, photos
 from gps_keras.experiments.reports import groups, paper, tables
 from gps_keras.experiments.reports.page import Table
 from gps_keras.experiments.reports.plots import charts
@@ -32,6 +32,8 @@ def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
             text = markdown_table(_narrowed(tables.results_table(comparisons[name])))
         elif kind == "photos":
             text = markdown_table(photos.TABLES[name](photos.read(docs / "photo_results")))
+        elif kind == "classes":
+            text = markdown_table(new_classes.TABLES[name](docs))
         elif kind == "figure":
             shown = [g for g in comparisons[name].groups if g.first.method in _IN_THE_FIGURE]
             figures[f"results/{name}.svg"] = charts.bytes_and_time(shown)
