@@ -85,7 +85,8 @@ def drawn(
     random = np.random.default_rng(seed)
     names = random.permutation(np.unique(train))[:_CLASSES]
     rows = [random.choice(np.flatnonzero(train == name), _FULL, replace=False) for name in names]
-    return np.array(rows), *np.nonzero(test[:, None] == names)
+    tested, labels = np.nonzero(test[:, None] == names)
+    return np.array(rows), tested, labels
 
 
 def learnt(rows: np.ndarray, counts: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -120,7 +120,7 @@ def packed(model: Model) -> tuple[dict[str, Any], dict[str, Stored]]:
     if model.names:
         classifier = model.classifier
         calibration = dataclasses.asdict(classifier.calibration)
-        arrays |= {"kernel": classifier.kernel, "bias": classifier.bias, "costs": classifier.costs}
+        arrays |= {name: getattr(classifier, name) for name in ("kernel", "bias", "costs")}
         arrays |= {name: calibration.pop(name) for name in _CALIBRATION_ARRAYS}
         facts["calibration"] = calibration
     np.savez(state := io.BytesIO(), **arrays)  # type: ignore[arg-type]
