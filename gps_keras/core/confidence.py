@@ -16,7 +16,7 @@ _LOGITS_OF_A_LEARNT_IMAGE = 10
 _MOST_CENTRES_COMPARED = 500
 _MOST_SCORES = 2**20
 _NOVELTY_OF_A_LONE_CLASS = 0.5  # Halfway from the same features to unrelated ones.
-_SCORE_WEIGHT = 0.4
+_SCORE_WEIGHT = 0.3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,9 +38,10 @@ class Calibration:
     usual_scores: np.ndarray | float = 1.0
     score_weight: float = 0.0
 
-    def novelty(self, cosines: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        cosine, fit = (np.minimum(x.max(1), 1) for x in (cosines, scores / self.usual_scores))
-        return 1 - (1 - self.score_weight) * cosine - self.score_weight * fit
+    def shortfalls(self, cosines: np.ndarray, scores: np.ndarray) -> list[np.ndarray]:
+        """The two terms of the novelty, for each row."""
+        terms = (1 - self.score_weight, cosines), (self.score_weight, scores / self.usual_scores)
+        return [share * np.maximum(1 - each.max(1), 0) for share, each in terms]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class LinearClassifier:
         scores, calibration = features @ self.kernel + self.bias, self.calibration
         centres = calibration.centres.astype(np.float32, copy=False)
         cosines = unit_rows(features[:, -centres.shape[1] :]) @ centres.T
-        novelty = calibration.novelty(cosines, scores)
+        novelty = np.add(*calibration.shortfalls(cosines, scores))
         return {
             "scores": scores + self.cost_bias,
             "probabilities": softmax(scores / calibration.temperature),
@@ -125,7 +126,7 @@ def calibrated(
             # The scores of a small class's images vary more, so less is asked of them.
             usual_scores=usual_scores * counts / (counts + 1),
             # Two classes' scores are one direction, along which anything may lie.
-            score_weight=_SCORE_WEIGHT * (1 - 1 / max(len(means) - 1, 1)),
+            score_weight=_SCORE_WEIGHT * float(np.clip(len(means) / 2 - 1, 0, 1)),
         )
 
     _, index, group_means = class_means(features, groups)
@@ -135,7 +136,8 @@ def calibrated(
     cosines = unit_rows(features) @ found.centres.T
     own = unit_rows(features) * _centres(others, spread / rest[:, 0])
     cosines[np.arange(len(labels)), labels] = own.sum(1)
-    limit = max(least, threshold(found.novelty(cosines, scores)))
+    # Each term has its own limit, since photos from another place fall short in both at once.
+    limit = max(least, sum(map(threshold, found.shortfalls(cosines, scores))))
     return dataclasses.replace(found, threshold=limit)
 
 

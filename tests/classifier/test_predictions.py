@@ -41,7 +41,7 @@ def test_novelty_and_scores_are_those_of_a_float64_loop(blank, tmp_path):
     ):
         cosine = min(1, max(row @ centre / np.linalg.norm(row) for centre in centres))
         fit = min(1, max(scores.numpy() / usual))
-        assert found.novelty == pytest.approx(1 - 0.8 * cosine - 0.2 * fit, abs=1e-4)
+        assert found.novelty == pytest.approx(1 - 0.85 * cosine - 0.15 * fit, abs=1e-4)
         assert list(found.scores.values()) == pytest.approx(scores.numpy(), rel=1e-2, abs=1e-2)
         assert found.path is None
     assert [x.path for x in model.predict(photos)] == list(map(str, sorted(photos.glob("*/*"))))
