@@ -16,18 +16,18 @@ _MEAN = "Mean"
 _COUNTS = ("1", "3", "5", "10")
 _METHODS = {
     "slda_plus": "slda_plus",
-    "distance": "The same, by distance",
+    "distance": "By distance",
     "imprinting": "Imprinting",
     "nearest_photo": "Nearest photo",
     "logistic": "Logistic regression",
     "teen": "TEEN",
 }
 _BY_SET = {
-    "New class of 1": "1/slda_plus/new",
-    "Old classes before": "before/slda_plus/mean",
-    "After": "1/slda_plus/old",
+    "New": "1/slda_plus/new",
+    "Old, before": "before/slda_plus/mean",
+    "Old, after": "1/slda_plus/old",
     "Long tail": "tail/slda_plus/mean",
-    "Its probability": "tail/slda_plus/probability",
+    "Probability": "tail/slda_plus/probability",
     "Known": "1/slda_plus/known",
     "AUROC": "unlearnt/slda_plus/auroc",
 }

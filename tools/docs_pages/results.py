@@ -1,6 +1,5 @@
 """Fills the marked blocks of docs/results.md from the published runs."""
 
-import dataclasses
 import re
 from pathlib import Path
 
@@ -15,7 +14,8 @@ from gps_keras.experiments.reports.reporting import find_runs
 from gps_keras.experiments.reports.writers import markdown_table
 
 _BLOCK = re.compile(r"(<!-- (\w+) ?(\w*) -->\n).*?(<!-- end -->)", re.DOTALL)
-_LEFT_TO_THE_REPORT = ("95% CI", "Paper's GPS", "Extra state")
+_LEFT_TO_THE_REPORT = ("f", "95% CI", "Paper's GPS", "Extra state")
+_ONLY_FOR_FULL_SETS = ("Forgetting (%)", "Peak RAM", "All state")
 _IN_THE_FIGURE = ("gps", "scr", "er", "gps_plus", "slda_plus")
 
 
@@ -29,7 +29,7 @@ def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
         start, kind, name, end = block.groups()
         if kind == "table":
             unshown.remove(name)
-            text = markdown_table(_narrowed(tables.results_table(comparisons[name])))
+            text = markdown_table(_narrowed(tables.results_table(comparisons[name]), name))
         elif kind == "photos":
             text = markdown_table(photos.TABLES[name](photos.read(docs / "photo_results")))
         elif kind == "classes":
@@ -42,9 +42,8 @@ def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
             figures[f"results/{name}-budgets.svg"] = against_budget(comparisons[name])
             text = f"![gps and scr against K, here and in the paper](results/{name}-budgets.svg)"
         else:
-            missing = paper.not_run(runs)
-            heading = f"{len(missing)} of the paper's {len(paper.PUBLISHED)} experiments"
-            text = _folded(dataclasses.replace(tables.not_run_table(missing), folded_as=heading))
+            missing = len(paper.not_run(runs))
+            text = f"{missing} of the paper's {len(paper.PUBLISHED)} experiments have not been run."
         return f"{start}\n{text}\n\n{end}"
 
     text = _BLOCK.sub(filled, (docs / "results.md").read_text(encoding="utf-8"))
@@ -91,13 +90,10 @@ def against_budget(canvas: Canvas, comparison: groups.Comparison) -> None:
     legend_below(canvas, list(series.values()), list(series))
 
 
-def _narrowed(table: Table) -> Table:
-    kept = [n for n, name in enumerate(table.header) if name not in _LEFT_TO_THE_REPORT]
+def _narrowed(table: Table, data: str) -> Table:
+    dropped = _LEFT_TO_THE_REPORT + _ONLY_FOR_FULL_SETS * (data == "cifar20")
+    kept = [n for n, name in enumerate(table.header) if name not in dropped]
     header, align, *rows = (
         [row[n] for n in kept] for row in (table.header, table.align, *table.rows)
     )
     return Table(header, rows, "".join(align))
-
-
-def _folded(table: Table) -> str:
-    return f"<details><summary>{table.folded_as}</summary>\n\n{markdown_table(table)}\n\n</details>"
