@@ -36,9 +36,12 @@ def adapted(classifier: Exportable) -> Exportable:
         # One average over another comes close to the triangular filter of the data readers.
         for window, stride in ((cell, cell), (3, 1), (4, 4)):
             pixels = tf.nn.avg_pool2d(pixels, window, stride, "SAME")
-        # The only output must also decide the label, so it takes the costs in.
-        shares = classifier.outputs(pixels)["probabilities"] * np.float32(classifier.costs)
-        return {"probabilities": shares / tf.reduce_sum(shares, 1, keepdims=True)}
+        shares = classifier.outputs(pixels)["probabilities"]
+        if np.ptp(classifier.costs):
+            # The only output must also decide the label, so it takes the costs in.
+            shares *= np.float32(classifier.costs)
+            shares /= tf.reduce_sum(shares, 1, keepdims=True)
+        return {"probabilities": shares}
 
     shape = (4 * cell * height, 4 * cell * width, 3)
     return dataclasses.replace(classifier, outputs=outputs, image_shape=shape)
