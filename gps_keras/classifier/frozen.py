@@ -159,9 +159,10 @@ class FrozenModel(Model):
             own = np.arange(len(places)), np.searchsorted(lda.present, labels[places])
             own_scores, scores[own] = scores[own], -np.inf
             leads[places] = own_scores - scores.max(1)
-        # A class that rests on few other photos misses some of its own, however they are filed.
+        # A class that rests on few photos loses and wins some wrongly, however they are filed.
+        fewest = np.minimum(shots.counts[labels] - 1, shots.counts[likeliest]).clip(1)
         usual = np.abs(leads).sum() / max(np.sum(guesses >= 0), 1)
-        suspicion = -leads - _DOUBT_OF_ONE_PHOTO * usual / np.maximum(shots.counts[labels] - 1, 1)
+        suspicion = -leads - _DOUBT_OF_ONE_PHOTO * usual / fewest
         tried = guesses[shot_of] >= 0
         found = (each[shot_of[tried]] for each in (guesses, likeliest, suspicion))
         return LeftOut(rows[tried], len(np.unique(groups[guesses >= 0])), *found)

@@ -1,3 +1,5 @@
+import collections
+
 import numpy as np
 import pytest
 
@@ -43,13 +45,15 @@ def test_with_one_burst_per_class_all_frames_count(blank):
 
 
 def test_a_photo_is_no_suspect_because_its_class_is_small(blank):
-    missed = suspects = 0
+    missed, suspects = collections.Counter(), collections.Counter()
     for seed in range(6):
         images = parts("good", 40, seed) + parts("crack", 2, seed)
         lesson = blank().learn(images, ["good"] * 40 + ["crack"] * 2)
-        missed += 2 * (1 - lesson.estimate.classes["crack"].recall)
-        suspects += sum(each.label == "crack" for each in lesson.suspects)
-    assert missed >= 3 and suspects <= 1
+        missed.update({x: y.images * (1 - y.recall) for x, y in lesson.estimate.classes.items()})
+        suspects.update(each.label for each in lesson.suspects)
+    assert missed["crack"] >= 3 and suspects["crack"] <= 1
+    # The small class also takes photos of the large one by chance.
+    assert suspects["good"] < 0.6 * missed["good"]
 
 
 def test_a_wrong_photo_in_a_small_class_is_a_suspect(blank):
