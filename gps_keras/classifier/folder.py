@@ -151,7 +151,8 @@ def unpacked(listed: dict[str, Any], stored: dict[str, Stored]) -> Model:
     else:
         model = TrainedModel(*common, functools.cache(stored[LEARNER].load_learner))
     if names:
-        model = model.with_costs(dict(zip(names, arrays.get("costs", ()), strict=False)))
+        costs = zip(names, arrays.get("costs", ()), strict=False)
+        model = model.with_costs({name: cost for name, cost in costs if cost != 1})
         own = {name: arrays[name] for name in _CALIBRATION_ARRAYS if name in arrays}
         calibration = Calibration(**own, **listed["calibration"])
         model.with_classifier(LinearClassifier(arrays["kernel"], arrays["bias"], calibration))
