@@ -3,7 +3,7 @@
 Usage: python -m gps_keras.evaluate --model=DIR [flags] PATH
 
 PATH is anything that main's --dataset takes. Its test split is used if it has one, and otherwise
-every image. Images that the model was trained on are left out.
+every image. Images that the model was trained on are left out, and so are their near-copies.
 """
 
 import sys
@@ -23,6 +23,7 @@ _FLAGS = {
     "model": ANY_MODEL,
     "format": Flag("table, csv or json.", "table", choices=FORMATS),
     "report": Flag("Also write this HTML page, with the confusion matrix and the worst mistakes."),
+    "near_copies": Flag("Score near-copies of learnt images too, as from a fixed camera.", False),
     **model_flags(*Reading.names()),
 }
 
@@ -35,7 +36,7 @@ def _evaluate(values: FlagValues, paths: list[str]) -> None:
     if not values.model or len(paths) != 1:
         raise InputError("Give --model=DIR and one folder, archive or table of labels.")
     page, reading = page_path(values.report), Reading(**flag_values(values, Reading.names()))
-    with model_to_ask(values).scoring(paths[0], None, reading) as card:
+    with model_to_ask(values).scoring(paths[0], None, reading, values.near_copies) as card:
         sys.stdout.write(figures_as(values.format, card.figures()))
         if page:
             from gps_keras.experiments.reports.pages.mistakes import write_evaluation_page

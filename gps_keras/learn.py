@@ -12,8 +12,8 @@ from typing import Any
 
 from absl.flags import FlagValues
 
+from gps_keras.classifier.given import LabelledImages, labelled
 from gps_keras.classifier.image_classifier import ImageClassifier
-from gps_keras.classifier.photos import LabelledImages, labelled
 from gps_keras.cli.flags import Flag, flag_values
 from gps_keras.cli.lessons import lesson_as, model_summary
 from gps_keras.cli.models import MODEL_FOLDER, make_or_change, model_flags, page_path
@@ -62,7 +62,9 @@ def _learn(values: FlagValues, paths: list[str]) -> None:
 
 
 def _test(model: ImageClassifier, images: LabelledImages) -> dict[str, Any] | None:
-    tests = LabelledImages(images.source.narrowed(None, True), True, skip_unreadable=True)
+    tests = LabelledImages(
+        images.source.narrowed(None, True), images.data_set, skip_unreadable=True
+    )
     try:
         with model.scoring(tests, None, Reading()) as card:
             return card.figures()

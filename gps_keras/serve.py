@@ -4,10 +4,10 @@ Usage: python -m gps_keras.serve --model=DIR [flags]
 """
 
 import importlib.util
+import logging
 import os
 import socket
 import sys
-import warnings
 from collections.abc import Sequence
 
 from absl.flags import FlagValues
@@ -41,27 +41,24 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
     if not values.model:
         raise InputError("Give --model=DIR.")
     require_number("--port", values.port, 0, 65535)
-    token = (os.getenv("GPS_KERAS_TOKEN", "") if values.token is None else values.token).strip()
+    given = os.getenv("GPS_KERAS_TOKEN") if values.token is None else values.token
+    if not (token := (given or "").strip()) and given is not None:
+        raise InputError("The token is empty. Set --token or GPS_KERAS_TOKEN, or leave both out.")
     if not token and not is_loopback(values.host):
         raise InputError(f"--host={values.host} is open to others. Set --token or GPS_KERAS_TOKEN.")
     if not all(map(importlib.util.find_spec, ("fastapi", "uvicorn", "python_multipart"))):
         raise InputError('serve needs an extra. In the repository: pip install ".[serve]"')
-    import uvicorn
-
     from gps_keras.server.app import make_app
+    from gps_keras.server.connections import make_server
 
-    # Pillow warns of metadata and size without naming the file, and threads cannot silence it.
-    warnings.filterwarnings("ignore", module=r"PIL\.")
     with _listening(values.host, values.port) as listener:
         shared = model_to_serve(values)
         app = make_app(shared, token, values.read_only, values.plugin or "")
         host = f"[{values.host}]" if ":" in values.host else values.host
         address = f"http://{host}:{listener.getsockname()[1]}/"
         print(printable(f"Serving {shared.place} at {address} until Ctrl+C."), flush=True)
-        config = uvicorn.Config(
-            app, log_config=None, log_level="warning", lifespan="off", ws="none"
-        )
-        uvicorn.Server(config).run([listener])
+        logging.basicConfig(handlers=[app.state.log])
+        make_server(app).run([listener])
 
 
 def _listening(host: str, port: int) -> socket.socket:

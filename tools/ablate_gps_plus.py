@@ -119,7 +119,7 @@ def measure(name: str, plan: Plan) -> Iterator[tuple[str, float]]:
     codec = parts.get("codec", DCTCodec)(recipe.image_shape)
     memory = parts.get("buffer", BalancedBuffer)(recipe.buffer, codec=codec)
     learner = parts.get("learner", GPSPlus)(
-        memory=memory, replay_batch_size=recipe.replay_batch_size, seed=recipe.seed
+        memory=memory, replay_batch_size=recipe.replay_batch_size, seed=recipe.seed, flip=True
     )
     learner.compile(optimizer=parts.get("optimizer", GPSPlus.default_optimizer)())
     for task in plan.tasks:
@@ -127,7 +127,7 @@ def measure(name: str, plan: Plan) -> Iterator[tuple[str, float]]:
     yield name, accuracy(learner, plan)
     if name == "whole":
         for readout_name, readout in READOUTS.items():
-            twin = GPSPlus(learner.encoder, memory=memory, readout=readout())
+            twin = GPSPlus(learner.encoder, memory=memory, readout=readout(), flip=True)
             twin.compile()
             yield readout_name, accuracy(twin, plan)
 

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from gps_keras.classifier.photos import PathLike
+from gps_keras.classifier.given import PathLike
 from gps_keras.data.reading import Reading
 from gps_keras.encoders.names import located
 from gps_keras.methods.settings import Settings, completed, recipe_of

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import json
 import threading
 import weakref
 from collections.abc import Mapping
@@ -14,15 +15,16 @@ import numpy as np
 from gps_keras.classifier.files import Stored
 from gps_keras.encoders.interpreter import ConvertedEncoder, has_litert
 from gps_keras.lda.solution import Shrinkage
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import ModelError
 from gps_keras.utils.forking import PerProcess, require_own_tensorflow
 from gps_keras.utils.gpus import usable_gpus
+from gps_keras.utils.text import reason
 
 if TYPE_CHECKING:
     from gps_keras.lda.slda import SLDA
 
 _KERAS, _LITERT = "encoder.keras", "encoder.tflite"
-_OPENED: weakref.WeakValueDictionary[frozenset[str], Encoder] = weakref.WeakValueDictionary()
+_OPENED: weakref.WeakValueDictionary[str, Encoder] = weakref.WeakValueDictionary()
 
 
 class Encoder:
@@ -61,23 +63,30 @@ class Encoder:
     @classmethod
     def opened(cls, facts: Mapping[str, Any], files: Mapping[str, Stored]) -> Encoder:
         """A process that reads a folder again goes on with the network that it has loaded."""
-        files = {role: files[role] for role in (_KERAS, _LITERT) if role in files}
-        return _OPENED.setdefault(_key(files), cls(facts, files))
+        files = {role: files[role] for role in (_KERAS, *{_LITERT}.intersection(files))}
+        return _OPENED.setdefault(_key(facts, files), cls(facts, files))
 
     def features(self, images: np.ndarray) -> np.ndarray:
         with self._lock():
             stored = self._files.get(_LITERT)
             if not self._converted and stored and stored.entry["bytes"] and self._prefers_litert:
-                self._converted = ConvertedEncoder(stored.read(), self._threads)
+                content = stored.read()
+                try:
+                    self._converted = ConvertedEncoder(content, self._threads)
+                except (RuntimeError, ValueError) as error:
+                    raise ModelError(f"Cannot load {stored.name}: {reason(error)}.") from error
             if self._converted is None:
                 return self.learner().features_on_batch(images)
-        return self._converted(images)
+        try:
+            return self._converted(images)
+        except (RuntimeError, ValueError) as error:
+            raise ModelError(f"The model's encoder fails: {reason(error)}.") from error
 
     def vectors(self, images: np.ndarray) -> np.ndarray:
         """The features as the statistics take them."""
         features, largest = self.features(images), np.finfo(np.float16).max
         if not np.abs(features).max() <= largest:
-            raise InputError.of(
+            raise ModelError.of(
                 "The encoder gives features that are NaN or above {largest:,.0f}. Check its "
                 "weights and {--encoder_scaling}.",
                 largest=largest,
@@ -101,9 +110,9 @@ class Encoder:
     def files(self) -> dict[str, Stored]:
         with self._lock():
             if _KERAS not in self._files:
-                self._files[_KERAS] = Stored.written_by(_KERAS, self._learner.save_encoder)
+                self._files[_KERAS] = Stored.saved_by(_KERAS, self._learner.save_encoder)
             self.convert()
-            _OPENED[_key(self._files)] = self
+            _OPENED[_key(self.facts, self._files)] = self
             return dict(self._files)
 
     def is_like(self, other: Encoder) -> bool:
@@ -130,8 +139,8 @@ class Encoder:
         return self._suits_litert() and (self.facts["precision"] == "int8" or not _has_gpu())
 
 
-def _key(files: Mapping[str, Stored]) -> frozenset[str]:
-    return frozenset(each.name for each in files.values())
+def _key(facts: Mapping[str, Any], files: Mapping[str, Stored]) -> str:
+    return json.dumps([facts, {role: each.entry for role, each in files.items()}], sort_keys=True)
 
 
 def _has_gpu() -> bool:

@@ -1,9 +1,10 @@
 """The content of one file of a model folder, which outlives the folder."""
 
+import contextlib
+import hashlib
 import io
 import mmap
 import os
-import secrets
 import tempfile
 import weakref
 import zlib
@@ -11,8 +12,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from gps_keras.storage.keras_files import load_keras
-from gps_keras.utils.errors import InputError
+from gps_keras.storage.keras_files import load_keras, repeatable
+from gps_keras.utils.errors import ModelError
+from gps_keras.utils.system import regular
 
 if TYPE_CHECKING:
     from gps_keras.core.stream_model import StreamModel
@@ -35,7 +37,7 @@ class Stored:
             self._content, self._path, size = source, Path(self.name), len(source)
         else:
             self._path = source / self.name
-            self._content = file = self._path.open("rb")
+            self._content = file = regular(self._path).open("rb")
             weakref.finalize(self, file.close)
             size = file.seek(0, io.SEEK_END)
         if size != entry["bytes"]:
@@ -43,15 +45,16 @@ class Stored:
 
     @classmethod
     def of(cls, role: str, content: bytes) -> "Stored":
-        """`role` is a file name such as "state.npz"."""
-        name = role.replace(".", f"-{secrets.token_hex(8)}.")
+        """`role` is a file name such as "state.npz". Equal contents get equal names."""
+        name = role.replace(".", f"-{hashlib.sha256(content).hexdigest()[:16]}.")
         return cls({"name": name, "bytes": len(content), "crc32": zlib.crc32(content)}, content)
 
     @classmethod
-    def written_by(cls, role: str, write: Callable[[Path], None]) -> "Stored":
+    def saved_by(cls, role: str, write: Callable[[Path], None]) -> "Stored":
+        """`write` saves a `.keras` file."""
         with tempfile.TemporaryDirectory() as scratch:
             write(Path(scratch, role))
-            return cls.of(role, Path(scratch, role).read_bytes())
+            return cls.of(role, repeatable(Path(scratch, role).read_bytes()))
 
     def read(self) -> bytes:
         content = self._content if isinstance(self._content, bytes) else _whole(self._content)
@@ -59,18 +62,32 @@ class Stored:
             raise self._damaged()
         return content
 
+    def is_at(self, file: Path) -> bool:
+        if not file.is_file():
+            return False
+        if not isinstance(self._content, bytes) and os.path.samestat(
+            file.stat(), os.fstat(self._content.fileno())
+        ):
+            return True
+        return file.stat().st_size == self.entry["bytes"] and file.read_bytes() == self.read()
+
     def load_learner(self) -> "StreamModel":
-        with tempfile.TemporaryDirectory() as scratch:
-            (file := Path(scratch, self.name)).write_bytes(self.read())
-            learner = load_keras(file, self.name)
+        """Keras needs a path. There may be no temporary folder, and the model's may change."""
+        content, learner = self.read(), None
+        with contextlib.suppress(OSError, ModelError):
+            learner = load_keras(self._path, self.name) if self.is_at(self._path) else None
+        if learner is None:
+            with tempfile.TemporaryDirectory() as scratch:
+                (file := Path(scratch, self.name)).write_bytes(content)
+                learner = load_keras(file, self.name)
         learner.jit_compile = learner.suits_xla()  # The file has what suited another machine.
         return learner
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stored, (self.entry, self.read())
 
-    def _damaged(self) -> InputError:
-        return InputError(f"{self._path} is damaged or half copied. Copy the whole folder again.")
+    def _damaged(self) -> ModelError:
+        return ModelError(f"{self._path} is damaged or half copied. Copy the whole folder again.")
 
 
 def _whole(file: IO[bytes]) -> bytes:

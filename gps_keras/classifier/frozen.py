@@ -77,15 +77,16 @@ class FrozenModel(Model):
         return facts, self.statistics.arrays(), self.encoder.files()
 
     def after_change(self, before: Model) -> Self:
+        kept = super().after_change(before)
         if self is before or self.cosine or not self.encoder.shrinkage.part_weights:
-            return self
+            return kept
         if before.names:
             note(
                 "An earlier release made this model. From now on it scores by a rule that is fair "
                 "to small classes. So its scores and novelties have a new scale, and some labels "
                 "may change."
             )
-        return dataclasses.replace(self, cosine=True)
+        return dataclasses.replace(kept, cosine=True)
 
     def merged(self, other: Model) -> Self:
         """An image that both have learnt counts once, under its label in `other`."""
@@ -94,7 +95,7 @@ class FrozenModel(Model):
         if not self.encoder.is_like(other.encoder):
             raise InputError(
                 "The two models turn images into different features, so they cannot be merged. "
-                "Make both with the same method, encoder, image size, precision and seed."
+                "Make both with the same method, encoder, image size, precision, flip and seed."
             )
         shared = self.record[other.record.find(self.record.hashes) >= 0]
         kept = self.statistics.rows.joined(other.statistics.rows)
@@ -116,6 +117,7 @@ class FrozenModel(Model):
         rest = self._without(shared[once], vectors[places[once]])
         arriving = Gathered(list(other.names), other.record, other.statistics)
         both = rest._plus(arriving, other.counts)
+        both = dataclasses.replace(both, filings=self.filings.joined(other.filings))
         return both.with_costs({**self.costs, **other.costs}).pruned(self)
 
     def hashes_to_match(self) -> np.ndarray:

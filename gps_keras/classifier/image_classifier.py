@@ -23,18 +23,19 @@ from gps_keras.classifier.arguments import (
     reading_of,
 )
 from gps_keras.classifier.estimate import Estimate
-from gps_keras.classifier.lessons import Lesson, decoding, forget, teach
-from gps_keras.classifier.model import Model, checked_name
-from gps_keras.classifier.photos import (
-    Decoder,
+from gps_keras.classifier.forgetting import forget
+from gps_keras.classifier.given import (
     Images,
     LabelledImages,
     Labels,
     PathLike,
     labelled,
-    readable,
     samples_of,
+    source_of,
 )
+from gps_keras.classifier.lessons import Lesson, decoding, teach
+from gps_keras.classifier.model import Model, checked_name
+from gps_keras.classifier.photos import Decoder, readable
 from gps_keras.classifier.predictions import Labeller, Prediction
 from gps_keras.classifier.testing import score
 from gps_keras.core.scorecard import Scorecard
@@ -98,7 +99,7 @@ class ImageClassifier:
     _model: Model | None = None
     _settings: Settings | None = None
     _file: Path | None = None
-    _read_only = _uses_export = False
+    _read_only = False
     # The states of a folder that the model holds all of.
     _revisions: frozenset[str] = frozenset()
     _learner: tuple[Model | None, Any] = None, None
@@ -163,8 +164,7 @@ class ImageClassifier:
 
         Args:
             path: The folder or the file.
-            read_only: Refuses changes. A run is then opened only as far as each call needs, and
-                may predict with its SavedModel, which is a program that you must trust.
+            read_only: Refuses changes. A run is then opened only as far as each call needs.
         """
         self, place = cls.__new__(cls), expanded(os.fspath(path))
         self._read_only = read_only
@@ -174,7 +174,6 @@ class ImageClassifier:
             self._revisions = frozenset([revision])
             return self
         self._file = run_folder.find_model(place).absolute()
-        self._uses_export = read_only and place.is_dir()
         if not read_only:
             with warning_afterwards():
                 self._built()
@@ -220,7 +219,8 @@ class ImageClassifier:
 
         Args:
             data: Without `labels`, anything that `--dataset` takes. A test split is not learnt.
-                With `labels`, paths, PIL images, arrays from 0 to 255, or files' bytes.
+                With `labels`, paths, PIL images, files' bytes, or RGB arrays from 0 to 255 with
+                the channels last. An iterator is read as it comes.
             labels: One class name for all the images, or a name for each.
             ray_address: HOST:PORT or "auto". The workers of that Ray cluster run a frozen encoder.
             **reading: Flags of `main` on reading data, such as `label_column`, `class_folders`,
@@ -244,7 +244,7 @@ class ImageClassifier:
         """Labels images of any size, given as `learn` takes them. A folder gives all its images.
 
         Args:
-            images: One image, or any number.
+            images: One image, or any number. Arrays are RGB, so convert OpenCV's BGR first.
             skip_unreadable: Warn of files that cannot be read, and label the others.
 
         Returns:
@@ -258,10 +258,7 @@ class ImageClassifier:
         self, images: Images, skip_unreadable: bool = False, confidence: bool = True
     ) -> Iterator[Prediction]:
         """As `predict`, one at a time. Without `confidence`, rough probabilities get no note."""
-        samples, labeller = samples_of(images), None
-        if self._file and self._uses_export:
-            labeller = Labeller.exported_by(self._file.parent, len(samples))
-        labeller = labeller or Labeller.of(self._built())
+        samples, labeller = samples_of(images), Labeller.of(self._built())
         if confidence:
             note(labeller.doubt)
         return labeller.predictions(samples, skip_unreadable)
@@ -269,12 +266,9 @@ class ImageClassifier:
     def features(self, images: Images) -> np.ndarray:
         """The vector that the model scores, as a row for each image that `predict` would label."""
         with warning_afterwards():
-            if not (samples := samples_of(images)):
-                raise InputError("There are no images. Give at least one.")
-            model = self._built(samples)
-            photos = readable(Decoder.of(model, model.features).photos(samples))
-            found = {id(photo.sample): photo.inputs for photo in photos}
-            return np.stack([found[id(sample)] for sample in samples])
+            model = self._built((source := source_of(images)).samples())
+            photos = readable(Decoder.of(model, model.features).photos(source.samples()))
+            return np.stack([photo.inputs for photo in photos])
 
     def estimate(self) -> dict[str, Any]:
         """How well it labels each learnt image when that is left out with its near-copies.
@@ -288,18 +282,29 @@ class ImageClassifier:
         return (self._built().estimate() if self.classes else Estimate({})).figures()
 
     def evaluate(
-        self, data: Images, labels: Labels | None = None, **reading: Unpack[ReadingArguments]
+        self,
+        data: Images,
+        labels: Labels | None = None,
+        *,
+        near_copies: bool = False,
+        **reading: Unpack[ReadingArguments],
     ) -> dict[str, Any]:
         """Returns what `evaluate --format=json` prints. The arguments are those of `learn`.
 
         It scores the test split if there is one, and leaves out the images that it has learnt.
+        It leaves out their near-copies too, unless `near_copies`.
         """
-        with warning_afterwards(), self.scoring(data, labels, reading_of(reading)) as card:
+        how = reading_of(reading)
+        with warning_afterwards(), self.scoring(data, labels, how, near_copies) as card:
             return card.figures()
 
     @contextlib.contextmanager
     def scoring(
-        self, data: Images | LabelledImages, labels: Labels | None, reading: Reading
+        self,
+        data: Images | LabelledImages,
+        labels: Labels | None,
+        reading: Reading,
+        near_copies: bool = False,
     ) -> Iterator[Scorecard]:
         """As `evaluate`, with each image's answer. Its pictures can be read within the block."""
         model = self._built()
@@ -311,7 +316,7 @@ class ImageClassifier:
         with labelled(data, labels, reading, test_only=True) as images:
             if images is not data:
                 note(Remark(as_flags(images.source.splits)))
-            yield score(model, images)
+            yield score(model, images, near_copies)
 
     def set_costs(self, costs: Mapping[str, float]) -> None:
         """Says what it costs to miss a class, as in `{"crack": 10}`. All other classes cost 1.
@@ -347,13 +352,13 @@ class ImageClassifier:
 
         Args:
             path: A new folder, or the one that the model came from.
-            overwrite: Whether to replace a model that has learnt something this one has not.
+            overwrite: Whether to replace another model, or changes made since this one was loaded.
         """
         place = expanded(os.fspath(path))
         with self._changing():
             model = self._built()
             with folder.locked(place):
-                if holds_model(place) and not overwrite and not self._has_all_of(place, model):
+                if holds_model(place) and not overwrite and not self._may_replace(place, model):
                     raise ChangedFolderError(
                         f"{place} holds another model, or was changed since this one was loaded. "
                         "Load it and teach it again, save elsewhere, or pass overwrite=True."
@@ -381,7 +386,7 @@ class ImageClassifier:
         """
         with warning_afterwards():
             require_exportable(place := expanded(os.fspath(path)), format, quantize)
-            samples = [] if photos is None else samples_of(photos)
+            samples = [] if photos is None else list(samples_of(photos))
             samples = samples[:: len(samples) // (MOST_COMPARED + 1) + 1]
             model = self._built()
             note(model.classifier.calibration.doubt)
@@ -390,14 +395,15 @@ class ImageClassifier:
             if photos is None:
                 return None
             decoder = Decoder(written.side, model.settings["bicubic"], written.labels)
-            found = {id(x.sample): model.names[x.inputs] for x in readable(decoder.photos(samples))}
-            same = [found[id(x)] == label for x, label in zip(samples, wanted, strict=True)]
+            found = readable(decoder.photos(samples))
+            same = [model.names[x.inputs] == label for x, label in zip(found, wanted, strict=True)]
             return sum(same), len(same)
 
     def warm_up(self) -> None:
         """Loads the network now, so that the first prediction does not wait for it."""
         model = self._built()
-        model.features(np.zeros((1, model.side, model.side, 3), np.uint8))
+        blank = np.zeros((1, model.side, model.side, 3), np.uint8)
+        (Labeller.of(model).answer if model.names else model.features)(blank)
 
     def __repr__(self) -> str:
         if self._file and not self._model:
@@ -468,6 +474,10 @@ class ImageClassifier:
         if model is not self._model:
             self._model, self._file = model, None
 
-    def _has_all_of(self, place: Path, model: Model) -> bool:
-        revision = folder.manifest(place)["revision"]
-        return revision in self._revisions or model.includes(folder.read(place)[0])
+    def _may_replace(self, place: Path, model: Model) -> bool:
+        if folder.manifest(place)["revision"] in self._revisions:
+            return True
+        theirs = folder.read(place)[0]
+        # A script may make its model anew with more photos, but not with any that were forgotten.
+        is_stale = self._revisions or theirs.has_forgotten
+        return model.includes(theirs) and (not is_stale or theirs.includes(model))

@@ -9,23 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gps_keras.classifier.estimate import Estimate
+from gps_keras.classifier.given import LabelledImages
 from gps_keras.classifier.model import CHUNK, Model, checked_name
-from gps_keras.classifier.photos import (
-    Decode,
-    Decoder,
-    Images,
-    LabelledImages,
-    origin,
-    readable,
-    samples_of,
-)
-from gps_keras.data.source import Sample, Source
-from gps_keras.storage.record import UNKNOWN, Photo
+from gps_keras.classifier.photos import Decode, Decoder, origin, readable
+from gps_keras.data.source import Sample
+from gps_keras.storage.record import Photo
 from gps_keras.utils.arrays import batched
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.notes import note
 from gps_keras.utils.progress import progress
-from gps_keras.utils.text import counted
+from gps_keras.utils.text import counted, folded
 
 
 class Suspect(NamedTuple):
@@ -89,77 +82,48 @@ def decoding(ray_address: str | None) -> contextlib.AbstractContextManager[Decod
 
 
 def teach(model: Model, images: LabelledImages, decode: Decode) -> Lesson:
-    """Learns the new training images, and moves those that are now under another class."""
-    source = images.source
-    before, survey = model, _Survey(model)
+    """Learns the new training images, and moves those whose label has changed."""
+    before, survey, data_set = model, _Survey(model, images), images.data_set
     skipped = np.setdiff1d(model.record.hashes, model.hashes_to_match())
-    with progress("Learning", source.count, "images") as advance:
-        photos = decode(Decoder.of(model, model.inputs, skipped), survey.training(source, advance))
+    with progress("Learning", images.source.count, "images") as advance:
+        photos = decode(Decoder.of(model, model.inputs, skipped), survey.training(advance))
         new = model.gather(survey.new_ones(readable(photos, images.skip_unreadable)))
     if not survey.filed:
         raise InputError("There is no training image to learn. Test images are only scored.")
     if survey.twice:
         one, other = survey.twice[0]
         note(
-            f"Found {counted(len(survey.twice), 'image')} under two classes, such as {origin(one)} "
-            f"and {origin(other)}. The first of each pair is learnt. Delete the wrong one."
+            f"Found {counted(len(survey.twice), 'image')} under two classes, such as {one} "
+            f"and {other}. The first of each pair is learnt. Delete the wrong one."
         )
     model, filed = survey.model, survey.filed
-    changed = len(_moved(model, filed))
-    if images.shows_whole_classes:
-        model = _with_renamed_folders(model, filed)
-    decoder = Decoder.of(model, model.inputs)
-    for chunk in batched(readable(decode(decoder, _moved(model, filed))), CHUNK):
+    renames = _renamed_folders(model, data_set, filed) if data_set else {}
+    for old, name in renames.items():
+        filings = model.filings.with_folder_renamed(str(data_set), old, name)
+        model = dataclasses.replace(model, filings=filings)
+    news = _news(model, data_set, filed)
+    model, decoder = model.renamed(renames), Decoder.of(model, model.inputs)
+    kept = _moved(model, {key: filed[key] for key in filed.keys() - news.keys()})
+    for chunk in batched(readable(decode(decoder, _moved(model, news).values())), CHUNK):
         model = model.without(chunk)
         model = model.plus(model.gather(chunk))
     model = model.plus(new).pruned(before).after_change(before)
-    if unsure := np.sum(model.record.labels[model.record.find(list(filed))] == UNKNOWN):
+    if data_set:
+        model = _with_filings(model, before, data_set, news)
+    if kept:
+        note(
+            f"Kept the corrected class of {counted(len(kept), 'image')} whose label here is as it "
+            f"was, such as {min(map(origin, kept.values()))}. Give a label to move one back."
+        )
+    if unsure := model.classes_of(filed).count(None):
         note(
             f"Skipped {counted(unsure, 'image')} that version 0.1 learnt without recording the "
             "class, so a correction of these cannot be noticed."
         )
-    learned = len(new.record)
+    learned, changed = len(new.record), len(_moved(survey.model, filed).keys() - kept.keys())
     return Lesson(
         learned, survey.count - learned - changed, changed, model, filed, survey.has_tests
     )
-
-
-def forget(model: Model, classes: Iterable[str], images: Images | None) -> Model:
-    """Takes out `images`, unless that is None, and then whole classes."""
-    rest = model if images is None else _without_images(model, samples_of(images))
-    emptied = set(model.names).difference(rest.names)
-    return rest.renamed({x: None for x in map(checked_name, classes) if x not in emptied})
-
-
-def _without_images(model: Model, samples: Iterable[Sample]) -> Model:
-    before, photos = model, readable(Decoder.of(model, model.inputs).photos(samples))
-    strangers, done = [], set()
-
-    def learnt() -> Iterator[Photo]:
-        for photo in photos:
-            if before.record.find(photo.hash) < 0:
-                strangers.append(origin(photo.sample))
-            elif photo.hash not in done:
-                done.add(photo.hash)
-                yield photo
-
-    for chunk in batched(learnt(), CHUNK):
-        model = model.without(chunk)
-    stuck = int(np.sum(model.record.find(list(done)) >= 0))
-    problems = []
-    if strangers:
-        count = counted(len(strangers), "image")
-        problems.append(f"The model has not learnt {count} of these, such as {strangers[0]}.")
-    if stuck:
-        problems.append(
-            f"Version 0.1 learnt {counted(stuck, 'image')} without recording the class, and these "
-            "stay. Forget the whole class instead."
-        )
-    if stuck == len(done):
-        raise InputError(" ".join(problems) or "There are no images. Give at least one.")
-    for problem in problems:
-        note(problem)
-    return model.pruned(before)
 
 
 class _Survey:
@@ -167,16 +131,16 @@ class _Survey:
 
     Attributes:
         filed: The first sample of each image, by its hash.
-        twice: Pairs of samples that give one image two classes.
+        twice: The origins of two samples that give one image two classes, for each such pair.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.count, self.has_tests = model, 0, False
+    def __init__(self, model: Model, images: LabelledImages) -> None:
+        self.model, self._images, self.count, self.has_tests = model, images, 0, False
         self.filed: dict[int, Sample] = {}
-        self.twice: list[tuple[Sample, Sample]] = []
+        self.twice: list[tuple[str, str]] = []
 
-    def training(self, source: Source, advance: Callable[[int], object]) -> Iterator[Sample]:
-        for sample in source.samples():
+    def training(self, advance: Callable[[int], object]) -> Iterator[Sample]:
+        for sample in self._images.source.samples():
             advance(1)
             self.has_tests |= sample.is_test
             if not sample.is_test:
@@ -187,49 +151,66 @@ class _Survey:
             self.count += 1
             if first := self.filed.get(photo.hash):
                 if first.class_name != photo.sample.class_name:
-                    self.twice.append((first, photo.sample))
+                    self.twice.append((origin(first), origin(photo.sample)))
                 continue
-            self.filed[photo.hash] = photo.sample
+            self.filed[photo.hash] = self._images.remembered(sample := photo.sample)
             if self.model.record.find(photo.hash) < 0:
                 yield photo
-            else:
-                self.model = self.model.match_run_vector(photo)
+                continue
+            self.model = self.model.match_run_vector(photo)
+            # It may have to move, and is then read again.
+            if self.model.classes_of([photo.hash]) != [sample.class_name]:
+                self.filed[photo.hash] = sample
 
 
-def _learnt_as(model: Model, filed: Mapping[int, Sample]) -> Iterator[tuple[Sample, str | None]]:
-    """Each sample that the model has learnt, with its class there if that is known."""
-    for sample, row in zip(filed.values(), model.record.find(list(filed)), strict=True):
-        if row >= 0:
-            label = model.record.labels[row]
-            yield sample, None if label == UNKNOWN else model.names[label]
+def _news(model: Model, data_set: str | None, filed: dict[int, Sample]) -> dict[int, Sample]:
+    """Without the samples whose label is only what their data set has said before."""
+    if not data_set:
+        return filed
+    repeated = model.filings.repeated_by(data_set, {x: filed[x].class_name for x in filed})
+    return {key: filed[key] for key, is_old in zip(filed, repeated, strict=True) if not is_old}
 
 
-def _moved(model: Model, filed: Mapping[int, Sample]) -> list[Sample]:
-    names = set(model.names)
-    return [
-        sample
-        for sample, was in _learnt_as(model, filed)
-        if (sample.class_name != was if was else sample.class_name not in names)
-    ]
+def _with_filings(model: Model, before: Model, data_set: str, news: Mapping[int, Sample]) -> Model:
+    """An image that was learnt under this label and never moved needs none."""
+    pairs = zip(news, model.filings.has(news), before.record.find(list(news)), strict=True)
+    labels = {key: news[key].class_name for key, has_any, row in pairs if has_any or row < 0}
+    if not labels:
+        return model
+    filed = dataclasses.replace(model, filings=model.filings.with_labels(labels, data_set))
+    return filed.with_classifier(model.classifier) if model is before else filed
 
 
-def _with_renamed_folders(model: Model, filed: Mapping[int, Sample]) -> Model:
-    """A class was renamed if its folder is gone and most of its images are in one other folder."""
-    went: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for sample, was in _learnt_as(model, filed):
-        if was:
-            went[was][sample.class_name] += 1
-    present, labels = {x.class_name for x in filed.values()}, model.record.labels
-    recorded = np.bincount(labels[labels != UNKNOWN], minlength=len(model.names))
-    changes = {}
-    for old, known in zip(model.names, recorded, strict=True):
-        if old not in present and len(went[old]) == 1 and 2 * went[old].total() > known:
-            [changes[old]] = went[old]
-    classes = model.classes
+def _moved(model: Model, filed: Mapping[int, Sample]) -> dict[int, Sample]:
+    """The learnt images that are filed under another class, as far as that can be known."""
+    names, rows = set(model.names), model.record.find(list(filed))
+    return {
+        key: sample
+        for (key, sample), row, was in zip(
+            filed.items(), rows, model.classes_of(filed), strict=True
+        )
+        if row >= 0 and (sample.class_name != was if was else sample.class_name not in names)
+    }
+
+
+def _renamed_folders(model: Model, data_set: str, filed: dict[int, Sample]) -> dict[str, str]:
+    """A class was renamed if all its images are in one other folder, or that is only respelt."""
+    moved = _moved(model, _news(model, data_set, filed))
+    went: dict[str | None, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for sample, was in zip(moved.values(), model.classes_of(moved), strict=True):
+        went[was][sample.class_name] += 1
+    present, classes, changes = {x.class_name for x in filed.values()}, model.classes, {}
+    for old in (name for name in classes if name not in present and len(went[name]) == 1):
+        [(new, count)] = went[old].items()
+        is_respelt = folded(old) == folded(new) and new not in classes
+        if is_respelt or (left := classes[old] - count - went[None][new]) <= 0:
+            changes[old] = new
+        elif left < count:
+            note(f"The class {old!r} keeps {counted(left, 'image')}. Rename it to move those too.")
     if not model.can_relabel:
         # Such a model cannot join classes, so their images move one by one.
         targets = collections.Counter([*changes.values(), *classes])
         changes = {old: new for old, new in changes.items() if targets[new] == 1}
     for old, new in changes.items():
         note(f"The class {old!r} is now {new!r}, with all its {counted(classes[old], 'image')}.")
-    return model.renamed(changes)
+    return changes

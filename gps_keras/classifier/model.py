@@ -14,6 +14,7 @@ import numpy as np
 
 from gps_keras.classifier.estimate import Estimate, LeftOut
 from gps_keras.classifier.files import Stored
+from gps_keras.classifier.filings import Filings
 from gps_keras.core.confidence import LinearClassifier
 from gps_keras.data.source import MAX_CLASSES
 from gps_keras.storage.record import UNKNOWN, Photo, Record
@@ -32,12 +33,12 @@ _HIGHEST_COST = 1e6
 def checked_name(name: object) -> str:
     """A class name as it is stored. A whole number stands for its digits."""
     if isinstance(name, numbers.Integral) and not isinstance(name, bool):
-        return str(name)
+        return str(int(name))
     if not isinstance(name, str) or not name.strip() or "\0" in name:
         raise InputError(f"A class name must be text that is not blank, but is {name!r}.")
     if name != name.encode(errors="replace").decode():
         raise InputError(f"The class name {name!r} is not valid Unicode. Rename it.")
-    return unicodedata.normalize("NFC", str(name))
+    return unicodedata.normalize("NFC", name.encode().decode())
 
 
 class Gathered(NamedTuple):
@@ -56,6 +57,8 @@ class Model(abc.ABC):
         settings: The flags that it was made with, and whether small images are enlarged `bicubic`.
         names, counts: Each label's class, and the number of images learnt of it.
         costs: Of missing a class, by its name, where that is not 1.
+        has_forgotten: Whether an image was ever taken out.
+        filings: An image that has none was never moved, and so was filed under its own class.
     """
 
     settings: Mapping[str, Any]
@@ -63,6 +66,8 @@ class Model(abc.ABC):
     counts: np.ndarray
     record: Record
     costs: Mapping[str, float] = dataclasses.field(default_factory=dict, kw_only=True)
+    has_forgotten: bool = dataclasses.field(default=False, kw_only=True)
+    filings: Filings = dataclasses.field(default_factory=Filings, kw_only=True)
 
     @abc.abstractmethod
     def features(self, images: np.ndarray) -> np.ndarray:
@@ -111,18 +116,22 @@ class Model(abc.ABC):
         return self.settings["image_size"]
 
     @property
+    def keeps_images(self) -> bool:
+        """Whether it finds what to take out by an image's very pixels."""
+        return False
+
+    @property
     def can_relabel(self) -> bool:
         """Whether classes can be removed and joined."""
         return True
 
     def includes(self, other: Model) -> bool:
         """Whether it has learnt all that `other` has, under the same names and costs."""
-        rows, labels = self.record.find(other.record.hashes), other.record.labels
-        if other.counts.sum() != len(rows) or -1 in rows or UNKNOWN in labels:
+        theirs = other.classes_of(other.record.hashes)
+        if other.counts.sum() != len(theirs) or None in theirs:
             return False
-        return other.costs.items() <= self.costs.items() and np.array_equal(
-            np.array(self.names)[self.record.labels[rows]], np.array(other.names)[labels]
-        )
+        has_costs = other.costs.items() <= self.costs.items()
+        return has_costs and self.classes_of(other.record.hashes) == theirs
 
     @functools.cached_property
     def classifier(self) -> LinearClassifier:
@@ -150,7 +159,23 @@ class Model(abc.ABC):
 
     def after_change(self, before: Model) -> Self:
         """As it is to be kept, once a change has made it from `before`."""
-        return self
+        if self is before:
+            return self
+        unfiled = before.record.hashes[~self.filings.has(before.record.hashes)].tolist()
+        pairs = zip(unfiled, before.classes_of(unfiled), self.classes_of(unfiled), strict=True)
+        filings = self.filings.with_labels({x: was for x, was, now in pairs if was and was != now})
+        return dataclasses.replace(
+            self,
+            has_forgotten=self.has_forgotten or bool(self.counts.sum() < before.counts.sum()),
+            filings=filings.only_of(self.record.hashes),
+        )
+
+    def classes_of(self, hashes: Iterable[int]) -> list[str | None]:
+        """None for an image that it has not learnt, or whose class it does not know."""
+        labels = rows = self.record.find(list(hashes))
+        if len(self.record):
+            labels = np.where(rows < 0, UNKNOWN, self.record.labels[rows])
+        return [None if label == UNKNOWN else self.names[label] for label in labels.tolist()]
 
     def left_out(self) -> LeftOut | None:
         """None where the method cannot leave an image out."""

@@ -3,7 +3,6 @@
 import dataclasses
 import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,12 +11,8 @@ from gps_keras.classifier.model import Model
 from gps_keras.classifier.photos import Decoder, unreadable
 from gps_keras.data.io.tree import File
 from gps_keras.data.source import Sample
-from gps_keras.encoders.names import is_pretrained
-from gps_keras.exporters.formats import module_of
-from gps_keras.storage import run_folder
 from gps_keras.storage.record import Photo
 from gps_keras.utils.arrays import NEVER, batched
-from gps_keras.utils.forking import require_own_tensorflow
 from gps_keras.utils.notes import note
 
 
@@ -69,27 +64,17 @@ class Labeller(NamedTuple):
             classifier.calibration.doubt,
         )
 
-    @classmethod
-    def exported_by(cls, run: Path, images: int) -> Self | None:
-        """The run's SavedModel, if that gives the model's answers on so many images sooner."""
-        if not (config := run_folder.exported_config(run, images)):
-            return None
-        require_own_tensorflow()
-        names, answer = module_of("saved_model").load(run / run_folder.SAVED_MODEL)
-        return cls(names, config["image_size"], is_pretrained(config["encoder"]), answer)
-
     def predictions(
         self, samples: Iterable[Sample], skip_unreadable: bool | None = None
     ) -> Iterator[Prediction]:
         """In order. All unreadable images are named at the end. None leaves no choice to skip."""
         decoder, problems, any_read = Decoder(self.side, self.bicubic, list), [], False
-        for batch in batched(samples, decoder.batch_size):
-            outcomes, places = list(decoder.photos(batch)), {id(x): n for n, x in enumerate(batch)}
-            problems += [each for each in outcomes if isinstance(each, str)]
-            photos = [each for each in outcomes if not isinstance(each, str)]
+        for batch in batched(decoder.photos(samples), decoder.batch_size):
+            problems += [each for each in batch if isinstance(each, str)]
+            photos = [each for each in batch if not isinstance(each, str)]
             any_read |= bool(photos)
             if photos and (skip_unreadable or not problems):
-                yield from self._of(sorted(photos, key=lambda photo: places[id(photo.sample)]))
+                yield from self._of(photos)
         if problems and not (skip_unreadable and any_read):
             raise unreadable(problems, may_skip=any_read and skip_unreadable is not None)
         for problem in problems:

@@ -59,12 +59,16 @@ class TrainedModel(Model):
         return {}, {}, {LEARNER: self._stored}
 
     @property
+    def keeps_images(self) -> bool:
+        return self.learner().replay_buffer() is not None
+
+    @property
     def can_relabel(self) -> bool:
         return self.learner().can_relabel
 
     @functools.cached_property
     def _stored(self) -> Stored:
-        return Stored.written_by(LEARNER, self.learner().save)
+        return Stored.saved_by(LEARNER, self.learner().save)
 
     def _solve(self) -> LinearClassifier:
         return self.learner().classifier()

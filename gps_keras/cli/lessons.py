@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from gps_keras.classifier.estimate import Estimate
-from gps_keras.classifier.folder import manifest
 from gps_keras.classifier.lessons import Lesson
+from gps_keras.classifier.manifest import manifest
 from gps_keras.utils.text import a_few, counted, printable, size_text, table
 
 _MOST_CLASSES, _MOST_SUSPECTS, _MOST_WEAK = 12, 10, 5

@@ -6,7 +6,6 @@ from decimal import Decimal
 from typing import Any
 
 from gps_keras.classifier.predictions import Prediction
-from gps_keras.core.metrics import wilson_interval
 from gps_keras.utils.text import csv_text, table
 
 FORMATS = ("table", "csv", "json")
@@ -60,7 +59,7 @@ def figures_as(format: str, figures: dict[str, Any]) -> str:
     words = ("Accuracy", "Balanced accuracy", "Taken as known", "Calibration error")
     overall = [(w, f"{figures[n]:.1%}") for w, n in zip(words, names, strict=True) if classes]
     if classes:
-        low, high = wilson_interval(figures["accuracy"] * figures["images"], figures["images"])
+        low, high = figures["interval"]
         overall.insert(1, ("Its 95% interval", f"{low:.1%} to {high:.1%}"))
     confusions = [
         [str(x) for x in each.values()] for each in figures["confusions"][:_MOST_CONFUSIONS]

@@ -8,6 +8,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
+import threadpoolctl
+
 from gps_keras.methods.table import METHODS
 from gps_keras.utils.quiet import stderr_held_back
 from gps_keras.utils.system import available_cores
@@ -35,13 +37,20 @@ def prepare_tensorflow() -> None:
 
 
 def lay_out_threads(method: str | None) -> None:
-    """For the step of a method that trains. It would halve the speed of a frozen one, or of XLA.
+    """`thread_layout` suits a method that trains. It would halve a frozen one's speed, or XLA's.
 
     TensorFlow reads these at its first operation, so a plug-in may have imported it already.
     """
+    cores, layout = available_cores(), {}
+    if cores < (os.cpu_count() or 1):
+        # TensorFlow and BLAS would count the machine's cores, whatever the container's quota.
+        layout["TF_NUM_INTRAOP_THREADS"] = str(cores)
+        for library in threadpoolctl.ThreadpoolController().lib_controllers:
+            library.set_num_threads(min(library.num_threads, cores))
     if method in METHODS and not METHODS[method].frozen:
-        for name, value in thread_layout(available_cores()).items():
-            os.environ.setdefault(name, value)
+        layout |= thread_layout(cores)
+    for name, value in layout.items():
+        os.environ.setdefault(name, value)
 
 
 def thread_layout(cores: int) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import os
+import weakref
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from gps_keras.core.graph_answers import answer_in_graph, matrices_of
 from gps_keras.core.readout import Readout
 from gps_keras.encoders.backbones import Backbone
 from gps_keras.encoders.heads import embedding
+from gps_keras.encoders.pretrained import takes_bytes
 from gps_keras.encoders.protocol import EncoderName, encoder_outputs
 from gps_keras.exporters.exportable import Exportable, resize, two_or_more
 from gps_keras.exporters.formats import export, require_exportable
@@ -29,6 +31,8 @@ from gps_keras.utils.tensors import checksum, graph_of, require_supported_setup
 FORMAT_VERSION = 4
 
 _PIXELS_PER_INFERENCE_BATCH = 2**17
+# A stored learner has learnt from what its encoder made of values from 0 to 1, so it must open.
+_stored_encoders = weakref.WeakSet[keras.Layer]()
 
 
 @dataclasses.dataclass
@@ -79,8 +83,12 @@ class ClassifierModel(keras.Model, abc.ABC):
         is_named = encoder is None or isinstance(encoder, str | os.PathLike)
         self.encoder = self._encoder_named(encoder) if is_named else encoder
         self.readout = readout
-        _warn_of_scaling_twice(self.encoder)
         outputs = self.encoder(keras.Input(self.encoder_shape))
+        if takes_bytes(self.encoder) and self.encoder not in _stored_encoders:
+            raise InputError(
+                "The encoder is made for values from 0 to 255, and would get them from 0 to 1. "
+                "Put keras.layers.Rescaling(255) before it, or save it and give the file's path."
+            )
         self._has_unordered_outputs = isinstance(outputs, Mapping) and len(outputs) > 1
         self.output_shapes = tuple((1, *each.shape[1:]) for each in tf.nest.flatten(outputs))
         self.feature_size = self.output_shapes[-1][-1]
@@ -231,11 +239,15 @@ class ClassifierModel(keras.Model, abc.ABC):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        config = dict(config)
+        config = {"flip": True} | config
         require_version("The saved learner", config.pop("format_version", None), FORMAT_VERSION)
         for part in ("encoder", "memory", "readout"):
             if isinstance(config.get(part), dict):
                 config[part] = built_layer(config[part], custom_objects)
+        # A name would be downloaded, or opened as a file.
+        if not isinstance(config.get("encoder"), keras.Layer):
+            raise InputError("The saved learner does not hold its encoder.")
+        _stored_encoders.add(config["encoder"])
         return cls(**config)
 
     def _fitted(self) -> Fitted:
@@ -272,13 +284,3 @@ class ClassifierModel(keras.Model, abc.ABC):
 
     def _feature_vectors(self, inputs: tf.Tensor) -> tf.Tensor:
         return self.readout.features(encoder_outputs(self.encoder, inputs, False))
-
-
-def _warn_of_scaling_twice(encoder: keras.Layer) -> None:
-    layers = getattr(encoder, "layers", [])
-    first = next((each for each in layers if not isinstance(each, keras.layers.InputLayer)), None)
-    if isinstance(first, keras.layers.Rescaling) and np.max(first.scale) < 0.01:
-        note(
-            "The encoder begins by scaling images down, but it gets values from 0 to 1 "
-            "already. Put keras.layers.Rescaling(255) before it."
-        )

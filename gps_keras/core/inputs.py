@@ -10,14 +10,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from gps_keras.utils.arrays import pixel_values
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import refuse_lookalikes
 
 LABEL_LIMIT = 2**20
-# Bicubic and Lanczos resizing overshoot an edge by up to this share of its height.
-_OVERSHOOT = 0.4
-# Standardised by ImageNet's mean and deviation, white is 2.64.
-_BRIGHTEST_WHEN_SCALED = 3
 
 
 def unpack(data: Any) -> tuple[Any, Any, Any]:
@@ -50,20 +47,7 @@ def checked_images(images: Any, shape: tuple[int, ...], any_size: bool = False) 
             f"The replay buffer needs batches of shape {(None, *shape)}, "
             f"but got {images.shape}. Resize and batch the images first."
         )
-    if images.dtype == np.uint8:
-        return images
-    if images.dtype.kind in "bOSUc":
-        raise InputError(f"Images must be numbers from 0 to 255, but are {images.dtype}.")
-    margin = 0 if images.dtype.kind in "iu" else _OVERSHOOT
-    images = images.astype(np.float32, copy=False)
-    low, high = images.min(), images.max()
-    scaled = 0 < high <= _BRIGHTEST_WHEN_SCALED and (high <= 1 or np.any(images % 1))
-    if scaled or not (-margin * high <= low and high <= 255 * (1 + margin)):
-        raise InputError(
-            f"Images must have values from 0 to 255, not scaled ones, but run from {low:.3g} to "
-            f"{high:.3g}. Pass them as uint8."
-        )
-    return images.clip(0, 255)
+    return pixel_values(images, "Images")
 
 
 def checked_labels(labels: Any, count: int, limit: int | None = None) -> np.ndarray:

@@ -3,12 +3,12 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gps_keras.core.confidence import LinearClassifier, rows_at_once
-from gps_keras.core.metrics import calibration_error
+from gps_keras.core.metrics import calibration_error, wilson_interval
 
 _MOST_CONFUSIONS = 20
 
@@ -23,6 +23,7 @@ class Scorecard:
         probability: Of the guess.
         known: Whether the model takes the image for one of a class that it has learnt.
         picture: Gives a row's pixels, and the file that they came from.
+        groups: A number that near-copies share. None counts each image as a trial of its own.
     """
 
     learnt: Sequence[str]
@@ -31,6 +32,11 @@ class Scorecard:
     probability: np.ndarray
     known: np.ndarray
     picture: Callable[[int], tuple[np.ndarray, str]]
+    groups: np.ndarray | None = None
+
+    def of_rows(self, rows: np.ndarray) -> Self:
+        arrays = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return dataclasses.replace(self, **arrays, picture=lambda row: self.picture(rows[row]))
 
     @property
     def counted(self) -> np.ndarray:
@@ -52,10 +58,15 @@ class Scorecard:
         pairs = collections.Counter(
             zip(self.truth[wrong].tolist(), self.guesses[wrong].tolist(), strict=True)
         )
-        overall = dict.fromkeys(("accuracy", "balanced_accuracy", "accepted", "calibration_error"))
+        overall = dict.fromkeys(
+            ("accuracy", "balanced_accuracy", "accepted", "calibration_error", "interval")
+        )
         if classes:
+            # Near-copies are right or wrong together, so each group counts as one trial.
+            trials = counted.sum() if self.groups is None else len(set(self.groups[counted]))
             overall |= {
-                "accuracy": float(right[counted].mean()),
+                "accuracy": (accuracy := float(right[counted].mean())),
+                "interval": list(map(float, wilson_interval(accuracy * trials, trials))),
                 "balanced_accuracy": float(
                     np.mean([each["accuracy"] for each in classes.values()])
                 ),

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from PIL import Image
 
+from gps_keras.data.io.images import strips
 from gps_keras.data.io.tree import File
 from gps_keras.data.source import Sample
 
@@ -19,6 +20,7 @@ _SIDE = 12
 _FAINTEST_EDGE = 2
 _STRONGEST = 16 * _SIDE
 _TOLERANCES = (6, 36)
+_SAVED_AGAIN = 12  # Saving a photo again as a JPEG seldom changes more signs.
 _SORTS, _NEIGHBOURS = 56, 4
 # The start of the name of a copy by Roboflow, of a video's frame, or of a shot in a burst.
 _SOURCE = re.compile(r"(?i).+?(?=\.rf\.[0-9a-z]{20}|[ _-](frame|burst)[ _-]?\d)")
@@ -50,8 +52,10 @@ def sketch(image: Image.Image) -> bytes:
     busy = np.mean(np.abs(edges) >= _FAINTEST_EDGE)
     if min(image.size) < _SIDE or min(busy, np.mean(np.abs(detail) >= _SIDE)) < 0.1:
         # With so little to go by, only equal pixels make a copy.
-        digest = hashlib.shake_128(image.tobytes()).digest(8)
-        return exact_sketches(np.frombuffer(digest, "<u8")).tobytes()
+        digest = hashlib.shake_128()
+        for strip in strips(image):
+            digest.update(strip)
+        return exact_sketches(np.frombuffer(digest.digest(8), "<u8")).tobytes()
     colour = small.reduce(_SIDE).tobytes()
     # Different objects on one plain background differ in few edges, so less is tolerated.
     tolerance = int(np.clip(80 * (busy - 0.38), *_TOLERANCES))
@@ -109,6 +113,14 @@ def near_copy_groups(sketches: np.ndarray, families: np.ndarray) -> np.ndarray:
             near = near[(mirrored[near] & mirrored[near + gap]) == 0]
             _join(roots, owners[near], owners[near + gap])
     return np.unique(roots[place], return_inverse=True)[1]
+
+
+def originals(sketches: np.ndarray, own: bytes) -> tuple[np.ndarray, bool]:
+    """The rows that a sketch is a near-copy of, unmirrored, and whether it is surely the one."""
+    views, view = sketches[:, :_VIEW_BYTES].copy(), np.frombuffer(own, np.uint8)[:_VIEW_BYTES]
+    rows = _near(views, np.tile(view, (len(views), 1)))
+    differing = np.bitwise_count((views[rows] ^ view)[:, :_SIGN_BYTES]).sum()
+    return rows, bool(len(rows) == 1 and differing <= _SAVED_AGAIN)
 
 
 def _near(ones: np.ndarray, others: np.ndarray) -> np.ndarray:

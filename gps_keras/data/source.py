@@ -37,6 +37,7 @@ class Layout(NamedTuple):
 class Sample(NamedTuple):
     """One image: a file, encoded bytes, or uint8 pixels. `origin` names those that are no file.
 
+    `picture` may also be what decoding gave: a `Picture`, or the reason why there is none.
     Images of one class with the same `group`, such as a video, stay on one side of a split.
     """
 

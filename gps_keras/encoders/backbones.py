@@ -64,7 +64,7 @@ class Backbone(keras.layers.Layer):
             stages, last = read_first_depths(network)
             stages = evenly_spread(stages)
         elif reading == READING:
-            images = keras.Input((*self._size, 3))
+            images = keras.Input((*self._size, 3), name="backbone_images")
             stages, last, names = read_depths(network, images, logits)
             _keep_position_embeddings(network)
         else:
@@ -74,7 +74,7 @@ class Backbone(keras.layers.Layer):
             raise InputError("The tokens of an oblong image cannot be laid out as a map")
         self._ends_on_a_stage = bool(stages) and stages[-1] is last
         wanted = stages if self._ends_on_a_stage else [*stages, last]
-        self.tapped = keras.Model(images, wanted)
+        self.tapped = keras.Model(images, wanted, name="tapped")
         self.layers_read = [
             f"{names.get(id(x), name)} ({'x'.join(str(n or '?') for n in x.shape[1:])})"
             for x, name in zip(wanted, self.tapped.output_names, strict=True)

@@ -3,13 +3,12 @@
 import functools
 import importlib.util
 import threading
-import warnings
 from typing import Any
 
 import numpy as np
 
 from gps_keras.utils.forking import PerProcess
-from gps_keras.utils.quiet import stderr_held_back
+from gps_keras.utils.quiet import stderr_held_back, warnings_ignored
 from gps_keras.utils.system import available_cores
 
 FROZEN_PRECISIONS = ("float32", "mixed_bfloat16", "int8")
@@ -45,7 +44,7 @@ def _started(content: bytes, threads: int) -> tuple[Any, Any, int, int]:
         import tensorflow as tf
 
         Interpreter = tf.lite.Interpreter
-    with warnings.catch_warnings(action="ignore", category=UserWarning), stderr_held_back():
+    with warnings_ignored("tensorflow"), stderr_held_back():
         interpreter = Interpreter(model_content=content, num_threads=threads or available_cores())
         interpreter.allocate_tensors()
     [pixels], [features] = interpreter.get_input_details(), interpreter.get_output_details()

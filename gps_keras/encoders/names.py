@@ -9,6 +9,7 @@ from typing import Any
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import Message, argument, message
 from gps_keras.utils.system import absolute
+from gps_keras.utils.text import reason
 
 FROM_SCRATCH, PATCHES = "resnet18", "patches"
 REPOSITORIES = {
@@ -94,8 +95,12 @@ def preset_file(preset: str, name: str) -> Path | None:
     """A file of a preset that is a folder or on Hugging Face, if it has that file."""
     if not preset.startswith("hf://"):
         return Path(preset, name) if Path(preset, name).is_file() else None
-    import huggingface_hub
+    from huggingface_hub import errors, hf_hub_download
 
-    with contextlib.suppress(huggingface_hub.errors.EntryNotFoundError):
-        return Path(str(huggingface_hub.hf_hub_download(preset.removeprefix("hf://"), name)))
-    return None
+    try:
+        return Path(str(hf_hub_download(preset.removeprefix("hf://"), name)))
+    except errors.EntryNotFoundError as error:
+        # Every preset has a config, so that one was out of reach.
+        if isinstance(error, errors.LocalEntryNotFoundError) and name == "config.json":
+            raise OSError(f"it cannot be fetched: {reason(error.__cause__ or error)}") from error
+        return None

@@ -39,6 +39,7 @@ class PatchBank(keras.layers.Layer):
         "shrinkage": 0.002,
         "few_image_shrinkage": 1.0,
         "mirror": True,
+        "flip": False,
         "calibration_size": 100,
     }
 

@@ -68,7 +68,8 @@ def load_backbone(
         )
     if name.endswith(".keras"):
         network, logits = _from_file(expanded(name))
-        known, origin = _own_scaling(network), {"source": Path(name).name}
+        known = SCALINGS["0_255"] if takes_bytes(network) else None
+        origin = {"source": Path(name).name}
     else:
         network, known, origin = _from_preset(name, max(image_shape[:2]), reading)
     shapes = [x.shape for x in network.inputs]
@@ -114,20 +115,16 @@ def _from_file(file: Path) -> tuple[keras.Model, bool]:
     return network, "crossentropy" in str(compiled.get("loss")).lower()
 
 
-def _own_scaling(network: keras.Layer) -> Any:
-    """Pixels of 0 to 255, if the first layer that changes their range is made for those."""
-    for layer in _in_order(network):
-        if isinstance(layer, keras.layers.Rescaling):
-            return SCALINGS["0_255"] if 0.003 < np.max(layer.scale) < 0.02 else None
-        if isinstance(layer, keras.layers.Normalization):
-            return SCALINGS["0_255"] if np.min(layer.variance) > 100 else None
-        if not _KEEPS_RANGE.match(type(layer).__name__):
-            return None
-    return None
+def takes_bytes(network: keras.Layer) -> bool:
+    """Whether the first layer that changes the range of the pixels is made for 0 to 255."""
+    first = next((x for x in _in_order(network) if not _KEEPS_RANGE.match(type(x).__name__)), None)
+    if isinstance(first, keras.layers.Rescaling):
+        return bool(0.003 < np.max(first.scale) < 0.02)
+    return isinstance(first, keras.layers.Normalization) and bool(np.min(first.variance) > 100)
 
 
 def _in_order(layer: keras.Layer) -> list[keras.Layer]:
-    nested = isinstance(layer, keras.Model)
+    nested = isinstance(layer, keras.Model | keras.layers.Pipeline)
     return [each for inner in layer.layers for each in _in_order(inner)] if nested else [layer]
 
 

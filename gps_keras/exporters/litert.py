@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ from pathlib import Path
 import tensorflow as tf
 
 from gps_keras.exporters.exportable import Answer, Exportable
+from gps_keras.utils.quiet import warnings_ignored
 
 FORMAT_VERSION = 3
 
@@ -61,7 +61,7 @@ def names_json(classifier: Exportable) -> str:
 
 
 def load(file: Path) -> tuple[list[str], Answer]:
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with warnings_ignored("tensorflow"):
         run = tf.lite.Interpreter(model_content=file.read_bytes()).get_signature_runner()
     with zipfile.ZipFile(file) as archive:
         return json.loads(archive.read(_NAMES))["class_names"], lambda images: run(images=images)

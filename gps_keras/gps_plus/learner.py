@@ -84,6 +84,7 @@ class GPSPlus(Learner):
         readout: A classifier to use in place of LDA.
         class_names: The name of each label, in order.
         seed: Decides the learner's first weights and every random draw.
+        flip: Whether to learn from mirror images too. Left and right then count as alike.
 
     Example:
         >>> learner = GPSPlus.for_budget(100, (32, 32, 3), classes=100)
@@ -113,12 +114,13 @@ class GPSPlus(Learner):
         readout: Readout | None = None,
         class_names: Iterable[str] = (),
         seed: int = 0,
+        flip: bool = False,
         **kwargs: Any,
     ) -> None:
         if memory.max_classes is None:
             raise InputError("GPSPlus needs a buffer that has max_classes, as BalancedBuffer does.")
         kwargs.update(replay_batch_size=replay_batch_size, class_names=class_names, seed=seed)
-        super().__init__(encoder, memory, readout or LDAReadout(), **kwargs)
+        super().__init__(encoder, memory, readout or LDAReadout(), flip=flip, **kwargs)
         self.updates = require_count("updates", updates)
         self.temperature = require_number("temperature", temperature, 1e-6)
         self.min_crop_area = require_number("min_crop_area", min_crop_area, 0, 1)

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -21,6 +22,7 @@ from gps_keras.core.recipe import Recipe
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.encoders.interpreter import FROZEN_PRECISIONS, ConvertedEncoder
 from gps_keras.encoders.names import DEFAULT_FROZEN, PATCHES
+from gps_keras.encoders.normalization import all_layers
 from gps_keras.encoders.patches import PatchBank
 from gps_keras.encoders.protocol import EncoderName, named_encoder
 from gps_keras.exporters.litert import convert
@@ -43,7 +45,8 @@ def with_encoder_defaults(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def initialise(self: Any, encoder: Any = None, *args: Any, **kwargs: Any) -> None:
         defaults = getattr(PatchBank if encoder == PATCHES else encoder, "lda_defaults", {})
-        init(self, encoder, *args, **(defaults | kwargs))
+        asked = {"flip": True} if kwargs.get("mirror") else {}
+        init(self, encoder, *args, **(defaults | asked | kwargs))
 
     # Keras reads a constructor's arguments in a way that does not follow wrappers.
     initialise.__signature__ = inspect.signature(init)  # type: ignore[attr-defined]
@@ -65,7 +68,7 @@ class SLDA(StreamModel):
     Args:
         encoder: A name that `load_backbone` takes, "patches", or a layer as `Learner` takes it.
             None is DINOv2-small. With "patches" the defaults are `shrinkage=0.002`,
-            `few_image_shrinkage=1`, `mirror=True` and `calibration_size=100`.
+            `few_image_shrinkage=1` and `calibration_size=100`.
         image_shape: (H, W, C) of the training images.
         max_classes: Labels must be below this. `with_max_classes` makes more room.
         shrinkage: The multiple of the mean variance that is added to the covariance's diagonal,
@@ -191,6 +194,10 @@ class SLDA(StreamModel):
         self.readout.assign(np.zeros((0, 0)), np.zeros(0), np.zeros(0, int), 0)
         self.statistics.clear()
         self.sample.assign(*(each[:0] for each in self.sample.get_weights()))
+        # Keras numbers its default names, so the files would depend on what was built before.
+        inner = all_layers(self.encoder)[1:]
+        for part in (self.optimizer, *set(all_layers(self)).difference(inner)):
+            part.name = re.sub(r"_\d+$", "", part.name)
 
     def save_encoder(self, file: Path) -> None:
         """Saves a learner that has learnt nothing, without the room for its statistics."""

@@ -41,7 +41,10 @@ def new_learner(
             method.build(recipe),
             method.optimizer(config.learning_rate or method.learning_rate),
         )
-        arguments: dict[str, Any] = {} if config.flip else {"flip": False}
+        arguments: dict[str, Any] = {}
+        # A plug-in may have its reasons for no mirror images.
+        if learner.flip != config.flip and (learner.flip or method.frozen or not method.flips):
+            arguments["flip"] = config.flip
         if method.frozen and config.precision != "float32":
             arguments["precision"] = config.precision
         if learner.seed != recipe.seed:

@@ -49,7 +49,8 @@ class Settings(Options):
         f"The pixel values that --encoder takes, if it does not say: {', '.join(SCALINGS)}."
     )
     flip: bool | None = option(
-        "--noflip uses no mirror image, for classes that differ in handedness."
+        "Use mirror images, so that left and right count as alike. Default: on, but for gps_plus "
+        "and patches only on the named sets."
     )
     image_size: int | None = option(
         "Stretch images to this side. Default: 224 for a pretrained --encoder, else the data's."
@@ -134,10 +135,9 @@ def completed(config: Kind, continues: bool = False) -> tuple[Kind, list[str]]:
     _require_suitable(config, method, encoder)
     if is_pretrained(encoder) and not continues:
         _require_available(encoder)
-    size = config.image_size or default_image_size(encoder)
-    config = dataclasses.replace(
-        config, method=name, encoder=encoder, image_size=size, flip=config.flip is not False
-    )
+    size = config.image_size or (None if continues else default_image_size(encoder))
+    config = dataclasses.replace(config, method=name, encoder=encoder, image_size=size)
+    config = dataclasses.replace(config, flip=flips(config) if config.flip is None else config.flip)
     config, unused = _with_method_defaults(config, method)
     if unused and method.frozen:
         template = (
@@ -146,6 +146,12 @@ def completed(config: Kind, continues: bool = False) -> tuple[Kind, list[str]]:
         )
         raise InputError.of(template, unused=unused[0], name=name)
     return config, unused
+
+
+def flips(config: Settings) -> bool:
+    """Without --flip, and outside the named sets. A frozen network ignores it without `mirror`."""
+    is_asked = bool((config.method_args or {}).get("mirror"))
+    return is_asked or (find_method(str(config.method)).flips and config.encoder != PATCHES)
 
 
 def recipe_of(config: Settings, size: int, classes: int = 0) -> Recipe:

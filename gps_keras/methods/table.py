@@ -37,6 +37,7 @@ class Method:
         epochs: For an offline method, how often it sees all tasks pooled. Otherwise None.
         selects: Whether --candidates applies: replay is chosen from a larger random draw.
         frozen: Whether it trains no weight, and so needs an --encoder that is of use as it is.
+        flips: Whether it uses mirror images on any data, and not only on the named sets.
 
     Example:
         >>> def build(recipe):
@@ -54,6 +55,7 @@ class Method:
     epochs: int | None = None
     selects: bool = False
     frozen: bool = False
+    flips: bool = True
 
     @property
     def has_memory(self) -> bool:
@@ -82,6 +84,7 @@ BUILT_IN = {
         30,
         learning_rate=0.002,
         optimizer=_imported("gps_plus.muon:ConvMuon"),
+        flips=False,
     ),
     "slda": _method("lda.slda:SLDA.from_recipe", None, **_FROZEN),
     "slda_plus": _method("lda.slda_plus:SLDAPlus.from_recipe", None, **_FROZEN),

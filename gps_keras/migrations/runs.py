@@ -30,21 +30,24 @@ class Rules:
         leaves_out_learnt: Whether a run that continues a model leaves out that model's images.
         limits_tasks: Whether very many classes make five tasks, and not one for each ten.
         reading: The version of the rules that choose a network's layers. None is the newest.
+        always_flips: Whether every method uses mirror images on any data, unless told not to.
     """
 
     groups_near_copies: bool = True
     leaves_out_learnt: bool = True
     limits_tasks: bool = True
     reading: int | None = None
+    always_flips: bool = False
 
 
 CURRENT_RULES = Rules()
-FIRST_RULES = Rules(False, False, False, FIRST_READING)
+FIRST_RULES = Rules(False, False, False, FIRST_READING, True)
+_RULES = {1: FIRST_RULES, 2: FIRST_RULES, 3: Rules(always_flips=True)}
 
 
 def rules_of(format_version: int | None) -> Rules:
     """None stands for a run that has not begun."""
-    return FIRST_RULES if format_version and format_version < 3 else CURRENT_RULES
+    return _RULES.get(format_version or 0, CURRENT_RULES)
 
 
 def with_additions(settings: Mapping[str, Any]) -> dict[str, Any]:

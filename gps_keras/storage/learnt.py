@@ -26,6 +26,7 @@ from gps_keras.storage.run_folder import (
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import InputError, require_version
 from gps_keras.utils.notes import note
+from gps_keras.utils.system import regular
 
 Kind = TypeVar("Kind", bound=Reading)
 
@@ -43,6 +44,7 @@ def read_record(folder: Path) -> Record:
             stored = dict(arrays)
         require_version(file, int(stored["format_version"]), FORMAT_VERSION)
         record = Record.of_hashes(stored["hashes"], stored.get("labels", UNKNOWN))
+        record.sketches[:] = stored.get("sketches", record.sketches)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
@@ -53,9 +55,11 @@ def read_record(folder: Path) -> Record:
     return record
 
 
-def write_record(run: Path, record: Record) -> None:
+def write_record(run: Path, record: Record, sketched: bool) -> None:
+    arrays: dict[str, Any] = {"sketches": record.sketches} if sketched else {}
+    arrays |= {"hashes": record.hashes, "labels": record.labels}
     with replacing(run / LEARNT) as scratch:
-        np.savez(scratch, format_version=FORMAT_VERSION, hashes=record.hashes, labels=record.labels)
+        np.savez(scratch, format_version=FORMAT_VERSION, **arrays)
 
 
 def note_if_unrecorded(folder: Path) -> None:
@@ -74,6 +78,8 @@ def as_learnt(dataset: str | None, reading: Kind, run: Path) -> tuple[Kind, Reco
     if own:
         then = ancestry[own]
         flags: dict[str, Any] = {n: getattr(reading, n) or then.get(n) for n in Reading.names()}
+        if not reading.class_list and flags["class_list"]:
+            regular(Path(flags["class_list"]))
         reading = dataclasses.replace(reading, **flags)
         if not (own / LEARNT).is_file():
             bicubic = is_pretrained(then.get("encoder"))

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from gps_keras.storage import run_folder
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, ModelError
 
 MANIFEST = "model.json"
 
@@ -16,7 +16,7 @@ def holds_model(place: Path) -> bool:
 def require_model_folder(place: Path) -> None:
     if not holds_model(place):
         refuse_run(place)
-        raise InputError(f"There is no model in {place}. `gps-keras learn` makes one.")
+        raise ModelError(f"There is no model in {place}. `gps-keras learn` makes one.")
 
 
 def refuse_run(place: Path) -> None:

@@ -13,6 +13,7 @@ import filelock
 from gps_keras.utils.atomic import write_text
 from gps_keras.utils.errors import InputError, require_version
 from gps_keras.utils.notes import Remark, note
+from gps_keras.utils.system import regular
 
 FORMAT_VERSION = 4
 
@@ -27,10 +28,9 @@ TENSORBOARD = "tensorboard"
 REPORT = "report.html"
 RESULTS = "results.json"
 """Written last, even if another file has failed. The checkpoint then stays."""
+CHECKSUM = "checksum"
 
 _LOCK = ".lock"
-_CHECKSUM = "checksum"
-_MOST_IMAGES_WITHOUT_XLA = 100
 _HASHED_SETTINGS = {
     "dataset": "other images or classes",
     "continue_from": "another earlier run",
@@ -118,7 +118,7 @@ def claim(folder: Path, identity: dict[str, Any]) -> Iterator[None]:
 
 def write_json(file: Path, content: dict[str, Any]) -> None:
     versioned = {"format_version": FORMAT_VERSION, **content}
-    versioned[_CHECKSUM] = _checksum(versioned)
+    versioned[CHECKSUM] = checksum(versioned)
     write_text(file, json.dumps(versioned, indent=2, allow_nan=False) + "\n")
 
 
@@ -175,21 +175,8 @@ def own_model(run: Path) -> Path:
 
 
 def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
+    with regular(path).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def exported_config(run: Path, images: int) -> dict[str, Any] | None:
-    """A run's settings, if its export can label so many images in the model's place."""
-    # Either may have been replaced since the run.
-    if any(
-        not recorded_hashes(run, entry) or differs(run, entry) for entry in (MODEL, SAVED_MODEL)
-    ):
-        return None
-    results = read_results(run)
-    # The export starts sooner, but has no XLA.
-    slower = results["environment"]["xla"] and images > _MOST_IMAGES_WITHOUT_XLA
-    return None if slower else results["config"]
 
 
 def _not_finished(folder: Path, entry: str) -> InputError:
@@ -215,21 +202,21 @@ def _is_blank(folder: Path) -> bool:
 def _read(file: Path, shown_as: str | None = None, checked: bool = True) -> dict[str, Any]:
     damaged = InputError(f"{shown_as or file} is damaged. Restore it, or run again elsewhere.")
     try:
-        content = json.loads(file.read_bytes())
+        content = json.loads(regular(file).read_bytes())
         version = content["format_version"]
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged from error
     require_version(shown_as or file, version, FORMAT_VERSION)
-    if content.get(_CHECKSUM) not in (None, _checksum(content)):
+    if content.get(CHECKSUM) not in (None, checksum(content)):
         if checked:
-            raise InputError(f'{damaged} If you edited it, delete its "{_CHECKSUM}".')
+            raise InputError(f'{damaged} If you edited it, delete its "{CHECKSUM}".')
         note(f"{file} has changed since its run wrote it.")
     return content
 
 
-def _checksum(content: dict[str, Any]) -> str:
+def checksum(content: dict[str, Any]) -> str:
     """Of the values, so that a change of line endings or of indentation is no damage."""
-    rest = {name: value for name, value in content.items() if name != _CHECKSUM}
+    rest = {name: value for name, value in content.items() if name != CHECKSUM}
     return hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
 
 

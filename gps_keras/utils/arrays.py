@@ -6,13 +6,38 @@ from typing import TypeVar
 
 import numpy as np
 
+from gps_keras.utils.errors import InputError
+
 Item = TypeVar("Item")
+
+# Bicubic and Lanczos resizing overshoot an edge by up to this share of its height.
+_OVERSHOOT = 0.4
+# Standardised by ImageNet's mean and deviation, white is 2.64.
+_BRIGHTEST_WHEN_SCALED = 3
 
 
 def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
     """`itertools.batched`, which Python 3.11 lacks."""
     remaining = iter(items)
     return iter(lambda: list(itertools.islice(remaining, size)), [])
+
+
+def pixel_values(images: np.ndarray, name: str) -> np.ndarray:
+    """From 0 to 255: uint8 as it is, anything else as float32. Scaled values are refused."""
+    if images.dtype == np.uint8:
+        return images
+    if images.dtype.kind in "bOSUcMm":
+        raise InputError(f"{name} must be numbers from 0 to 255, but are {images.dtype}.")
+    margin = 0 if images.dtype.kind in "iu" else _OVERSHOOT
+    images = images.astype(np.float32, copy=False)
+    low, high = images.min(), images.max()
+    scaled = 0 < high <= _BRIGHTEST_WHEN_SCALED and (high <= 1 or np.any(images % 1))
+    if scaled or not (-margin * high <= low and high <= 255 * (1 + margin)):
+        raise InputError(
+            f"{name} must have values from 0 to 255, not scaled ones, but run from {low:.3g} to "
+            f"{high:.3g}. Pass them as uint8."
+        )
+    return images.clip(0, 255)
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:

@@ -12,25 +12,30 @@ import filelock
 
 from gps_keras.utils.progress import say
 
+PARTIAL = ".partial."
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextlib.contextmanager
-def replacing(target: Path) -> Iterator[Path]:
+def replacing(target: Path, like: Path | None = None) -> Iterator[Path]:
     """Yields a scratch path for a file or folder, and moves it onto `target` on success.
 
+    It gets the mode and the owner of `target`, or of `like`, where that exists.
     Two writers of one target must hold a lock: they share the scratch name, so that a later
     write sweeps up after one that was killed.
     """
     # The suffix is kept because Keras picks the format by it.
-    scratch = target.with_name(f".partial.{target.name}")
+    scratch, like = target.with_name(PARTIAL + target.name), like or target
     _remove(scratch)
     try:
+        if like.is_file():
+            scratch.touch(like.stat().st_mode & 0o666 | 0o600)
         yield scratch
         for path in scratch.rglob("*") if scratch.is_dir() else [scratch]:
             if path.is_file():
                 with path.open("rb+") as file:
                     os.fsync(file.fileno())
+        _copy_access(like, scratch)
         if scratch.is_dir():
             _remove(target)
         scratch.replace(target)
@@ -51,8 +56,17 @@ def write_text(target: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
+def _copy_access(source: Path, target: Path) -> None:
+    # Only root may give a file away, and some file systems have neither owners nor modes.
+    with contextlib.suppress(OSError):
+        own = source.stat()
+        target.chmod(own.st_mode & (0o7777 if target.is_dir() else 0o777))
+        if hasattr(os, "chown"):
+            os.chown(target, -1 if os.geteuid() else own.st_uid, own.st_gid)
+
+
 def _remove(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
@@ -81,7 +95,9 @@ def why_no_room(error: BaseException, folder: Path, size: int) -> str | None:
 @contextlib.contextmanager
 def locked(target: Path) -> Iterator[None]:
     """Keeps other processes away from `target`, and says so when it has to wait for one."""
-    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"))
+    # Whoever may write the folder may take its lock.
+    mode = target.parent.stat().st_mode & 0o666
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), mode=mode)
     try:
         lock.acquire(timeout=2)
     except filelock.Timeout:

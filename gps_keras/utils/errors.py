@@ -31,6 +31,10 @@ class InputError(ValueError):
         return self.message.arguments
 
 
+class ModelError(InputError):
+    """The model or its files are at fault, and not what was asked of it."""
+
+
 class RunError(RuntimeError):
     """A run stopped before its end. The message says why and what was kept."""
 

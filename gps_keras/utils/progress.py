@@ -11,7 +11,10 @@ _SECONDS_BEFORE_A_BAR, _SECONDS_BETWEEN_LINES = 2, 15
 
 
 def say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+    # A program may have no console, or one that is closed.
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        sys.stderr.write(line + "\n")
+        sys.stderr.flush()
 
 
 @contextlib.contextmanager
@@ -31,7 +34,7 @@ def progress(
             shown, of = time.monotonic(), f" of {total:,}" if total else ""
             say(f"{title}: {done:,}{of} {unit}")
 
-    if not sys.stderr.isatty():
+    if not sys.stderr or sys.stderr.closed or not sys.stderr.isatty():
         if announced:
             say(f"{title}...")
         yield log

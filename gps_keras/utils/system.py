@@ -3,9 +3,12 @@
 import functools
 import os
 import platform
+import stat
 import subprocess
 import sys
 from pathlib import Path
+
+from gps_keras.utils.errors import ModelError
 
 _CPU_INFO = Path("/proc/cpuinfo")
 _BFLOAT16_FLAGS = {"avx512_bf16", "amx_bf16", "bf16"}  # The last is Arm's.
@@ -21,10 +24,18 @@ def absolute(path: Path | str) -> Path:
     return Path(os.path.abspath(expanded(path)))  # noqa: PTH100
 
 
+def regular(path: Path) -> Path:
+    """Refuses a pipe or a device, or a link to one, since reading it may never end."""
+    if not stat.S_ISREG(path.stat().st_mode):
+        raise ModelError(f"{path} is not a regular file. Restore it.")
+    return path
+
+
 def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Within the process's affinity and its container's quota."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 @functools.cache

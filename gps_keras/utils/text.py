@@ -1,8 +1,6 @@
 """Decoding users' text, and laying it out for a terminal, a spreadsheet or a file name."""
 
-import csv
 import hashlib
-import io
 import json
 import re
 import unicodedata
@@ -13,6 +11,7 @@ from rich.cells import cell_len
 from gps_keras.utils.errors import InputError
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_NEEDS_QUOTES = re.compile(r'[\x00-\x1f\x7f-\x9f\u2028\u2029",;]')
 _UNICODE = ("ascii", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # Almost any bytes are valid in Windows-1252. These are listed so that they can be refused.
 _REFUSED = (
@@ -133,13 +132,14 @@ def table(rows: Sequence[Sequence[str]], align: str) -> str:
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
     """CSV in which a spreadsheet takes no string for a formula. None is an empty cell."""
 
-    def guarded(cell: object) -> object:
-        is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if is_formula else cell
+    def field(cell: object) -> str:
+        text = "" if cell is None else str(cell)
+        if isinstance(cell, str) and text.startswith(("=", "+", "-", "@", "\t", "\r")):
+            text = f"'{text}"
+        # The module csv would leave a carriage return bare, at which readers end the row.
+        return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
-    output = io.StringIO()
-    csv.writer(output, lineterminator="\n").writerows(map(guarded, row) for row in rows)
-    return output.getvalue()
+    return "".join(",".join(map(field, row)) + "\n" for row in rows)
 
 
 def reason(error: BaseException) -> str:

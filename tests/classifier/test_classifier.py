@@ -168,7 +168,7 @@ def test_every_form_of_an_image_gives_the_same_answer_in_order(pets, tmp_path):
             r"images\[1\].*skip_unreadable=True",
         ),
         (lambda m: m.learn(pictures("fox", range(3)), ["a", "b"]), "3 images and 2 labels"),
-        (lambda m: m.learn(picture("fox", 0) / 255, "fox"), "Scale them to 0 to 255"),
+        (lambda m: m.learn(picture("fox", 0) / 255, "fox"), "from 0 to 255, not scaled"),
         (lambda m: m.learn(np.zeros((2, 3, 8, 8)), "fox"), r"images\[0\] is float64 of shape"),
         (lambda m: m.learn(picture("fox", 0)), "need labels"),
         (lambda m: m.learn([], "fox"), "no images"),

@@ -35,9 +35,7 @@ def test_a_gpu_makes_the_folder_that_a_cpu_makes(blank, monkeypatch, tmp_path):
             own.features(picture("cat", 0)[None])
         assert in_keras.called
     ours, theirs = (json.loads((tmp_path / x / "model.json").read_text()) for x in ("gpu", "cpu"))
-    files = ours.pop("files")
-    assert files.keys() == theirs.pop("files").keys()
-    assert files["encoder.tflite"]["bytes"] > 0
+    assert ours["files"]["encoder.tflite"]["bytes"] > 0
     assert ours == theirs
     encoder._OPENED.clear()
     assert not model_in(ImageClassifier.load(tmp_path / "gpu")).encoder.learner().jit_compile

@@ -1,12 +1,21 @@
 import collections
+import copy
 
 import numpy as np
 import pytest
 
+from gps_keras import ImageClassifier
 from gps_keras.classifier import statistics
 from tests.classifier.pets import assert_alike, model_in, parts, picture, pictures, scores
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are too few images")
+
+
+@pytest.fixture(scope="module")
+def blank():
+    """Mirror images halve the noise of these few features."""
+    model = ImageClassifier(encoder="patches", image_size=16, filters=3, flip=True)
+    return lambda: copy.copy(model)
 
 
 def burst(kind, number, frames):

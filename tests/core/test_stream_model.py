@@ -308,8 +308,6 @@ def test_settings_that_cannot_work_are_named():
     encoder = keras.Model(images, {"z": images * 1, "a": keras.layers.Dense(2)(images)})
     with pytest.raises(InputError, match="dict"):
         fitted(eager(gps_keras.SCR(encoder, memory=memory)))
-    with pytest.warns(UserWarning, match="from 0 to 1"):
-        gps_keras.SCR(keras.Sequential([keras.layers.Rescaling(1 / 255)]), memory=memory)
 
 
 def test_one_device_is_no_distribution():

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import http.client
 import io
 import re
 import signal
@@ -9,14 +10,15 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import requests
-import uvicorn
 from PIL import Image
 
 from gps_keras.classifier.shared import SharedFolder
 from gps_keras.server.app import make_app
+from gps_keras.server.connections import make_server
 from tests.classifier.pets import picture
 
 ROOT = Path(__file__).parents[2]
@@ -58,7 +60,7 @@ class Client(requests.Session):
 def in_thread(place, token=None, read_only=False):
     """The app in this process, where a test can patch it. Yields a client."""
     app = make_app(SharedFolder(place), token, read_only)
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, lifespan="off", ws="none"))
+    server = make_server(app)
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         with Client(listener.getsockname()[1]) as client:
@@ -73,13 +75,13 @@ def in_thread(place, token=None, read_only=False):
 
 
 @contextlib.contextmanager
-def as_command(place, *flags, port=0):
+def as_command(place, *flags, port=0, under=(), cwd=ROOT):
     """`gps-keras serve`, which SIGKILL ends. Yields a client, with the server as its `process`."""
     command = [sys.executable, "-m", "gps_keras.serve", f"--model={place}", f"--port={port}"]
     # Tests that run in a shell's background would hand down an ignored SIGINT.
     heeding = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(
-        [*command, *flags], cwd=ROOT, stdout=subprocess.PIPE, preexec_fn=heeding
+        [*under, *command, *flags], cwd=cwd, stdout=subprocess.PIPE, preexec_fn=heeding
     ) as process:
         try:
             with Client(int(re.search(rb":(\d+)/ ", process.stdout.readline())[1])) as client:
@@ -87,3 +89,18 @@ def as_command(place, *flags, port=0):
                 yield client
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def begun(client, route, length=1000):
+    """A request whose headers have been sent, and none of its body."""
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", client.port, 60)) as link:
+        link.putrequest("POST", route)
+        link.putheader("Content-Type", "multipart/form-data; boundary=b")
+        link.putheader("Content-Length", length)
+        link.endheaders()
+        yield link
+
+
+def until(condition):
+    return any(condition() or time.sleep(0.02) for _ in range(1500))

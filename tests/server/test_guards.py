@@ -1,18 +1,14 @@
-import contextlib
-import http.client
 import io
 import json
 import re
-import select
 import struct
-import time
 import zlib
 
 import pytest
 from PIL import Image
 
-from gps_keras.server import guards
-from tests.server.servers import in_thread, png
+from gps_keras.server import bodies, uploads
+from tests.server.servers import begun, in_thread, png
 
 PETS, CAT = {"cat": 6, "dog": 6}, [png("cat", 900)]
 
@@ -27,25 +23,10 @@ def statuses(client, **options):
     }
 
 
-@contextlib.contextmanager
-def begun(client, route, length=1000):
-    """A request whose headers have been sent, and none of its body."""
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", client.port, 60)) as link:
-        link.putrequest("POST", route)
-        link.putheader("Content-Type", "multipart/form-data; boundary=b")
-        link.putheader("Content-Length", length)
-        link.endheaders()
-        yield link
-
-
 def claiming(width, height):
     """A small PNG whose header gives this size."""
     header = b"IHDR" + struct.pack(">II", width, height) + CAT[0][24:29]
     return CAT[0][:12] + header + struct.pack(">I", zlib.crc32(header)) + CAT[0][33:]
-
-
-def until(condition):
-    return any(condition() or time.sleep(0.02) for _ in range(1500))
 
 
 def test_every_route_but_health_needs_the_token(pets):
@@ -57,7 +38,7 @@ def test_every_route_but_health_needs_the_token(pets):
         assert client.get("/").headers["WWW-Authenticate"].startswith("Basic ")
         bearer = {"Authorization": "Bearer sésame".encode(), "Host": "camera.example:8000"}
         for right in ({"headers": bearer}, {"auth": ("anyone", "sésame".encode())}):
-            assert set(statuses(client, **right).values()) == {200, 422}
+            assert set(statuses(client, **right).values()) == {200, 404, 422}
         # A browser sends the password that it remembers, whichever page asks.
         forged = bearer | {"Origin": "http://other.example"}
         assert client.learn(CAT, "cat", headers=forged).status_code == 403
@@ -99,11 +80,15 @@ def test_a_rebound_host_name_is_refused(client):
 
 def test_read_only_serves_predictions_alone(pets):
     with in_thread(pets, read_only=True) as client:
-        open_routes = {path for path, status in statuses(client).items() if status != 403}
+        open_routes = {
+            path for path, status in statuses(client).items() if status not in (403, 404)
+        }
         assert open_routes == {"/", "/classes", "/health", "/openapi.json", "/predict", "/settings"}
         assert client.predict(CAT).json()[0]["label"] == "cat"
-        for route in ("/learn", "/learn/", "/%6cearn", "//learn"):
+        for route in ("/learn", "/learn/", "/%6cearn", "//learn", "/learn%0A", "/learn%00"):
             assert not client.upload(route, CAT, data={"label": "cat"}).ok
+        assert client.post("/forget%0A", data={"label": "cat"}).status_code == 404
+        assert client.get("/export/litert").status_code == 403
         assert client.classes() == PETS
 
 
@@ -130,18 +115,17 @@ def test_names_stay_text(client, capsys):
         assert response.headers["Content-Type"] == "application/json"
         assert "Set-Cookie" not in str(response.headers)
     log = capsys.readouterr().err.split("\n")[:-1]
-    assert len(log) == 3
-    assert all(line.isprintable() and "猫" in line for line in log)
+    assert [(x.isprintable(), "猫" in x) for x in log] == [(True, n != 2) for n in range(4)]
 
 
 def test_too_many_bytes_are_refused_before_they_are_sent(client):
-    with begun(client, "/learn", guards.MOST_BYTES + 1) as link:
+    with begun(client, "/learn", bodies.MOST_BYTES + 1) as link:
         assert (refused := link.getresponse()).status == 413
         assert "256,000,000 bytes" in json.load(refused)["detail"]
 
 
 def test_bytes_are_counted_where_no_length_is_stated(client, monkeypatch):
-    monkeypatch.setattr(guards, "MOST_BYTES", 5000)
+    monkeypatch.setattr(bodies, "MOST_BYTES", 5000)
     start = b'--b\r\nContent-Disposition: form-data; name="images"; filename="a"\r\n\r\n'
     headers = {"Content-Type": "multipart/form-data; boundary=b"}
     for padding, status in ((4000, 200), (5000, 413)):
@@ -150,9 +134,9 @@ def test_bytes_are_counted_where_no_length_is_stated(client, monkeypatch):
 
 
 def test_the_number_of_images_is_limited(client):
-    assert len(client.predict(CAT * guards.MOST_IMAGES).json()) == guards.MOST_IMAGES
-    for label in ("cat", ["cat"] * (guards.MOST_IMAGES + 1)):
-        refused = client.learn(CAT * (guards.MOST_IMAGES + 1), label)
+    assert len(client.predict(CAT * uploads.MOST_IMAGES).json()) == uploads.MOST_IMAGES
+    for label in ("cat", ["cat"] * (uploads.MOST_IMAGES + 1)):
+        refused = client.learn(CAT * (uploads.MOST_IMAGES + 1), label)
         assert (refused.status_code, "1,000 images" in refused.text) == (413, True)
 
 
@@ -165,21 +149,3 @@ def test_pixels_are_counted_before_any_is_decoded(client):
     assert (refused.status_code, "1,000,000,000 pixels" in refused.text) == (413, True)
     Image.new("RGB", (4032, 3024), (170, 80, 80)).save(from_a_phone := io.BytesIO(), "JPEG")
     assert client.learn([from_a_phone.getvalue()], "cat").json()["classes"] == PETS | {"cat": 7}
-
-
-@pytest.mark.parametrize(("route", "other"), [("/learn", "/predict"), ("/predict", "/learn")])
-def test_a_full_queue_refuses_at_once_and_holds_up_no_other(client, route, other):
-    with contextlib.ExitStack() as stack:
-        links = [stack.enter_context(begun(client, route)).sock for _ in range(64 + 1)]
-        assert select.select(links, [], [], 60)[0]
-        refused = client.upload(route, CAT, data={"label": "cat"})
-        assert (refused.status_code, refused.headers["Retry-After"]) == (503, "1")
-        assert client.upload(other, CAT, data={"label": "cat"}).ok
-        assert len(select.select(links, [], [], 0)[0]) == 1
-    assert until(lambda: client.upload(route, CAT, data={"label": "cat"}).ok)
-
-
-def test_an_upload_that_stalls_gives_up_its_place(client, monkeypatch):
-    monkeypatch.setattr(guards, "SECONDS_OF_SILENCE", 0.05)
-    with begun(client, "/learn") as link:
-        assert link.getresponse().status == 408

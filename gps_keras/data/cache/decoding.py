@@ -3,6 +3,7 @@
 import collections
 import hashlib
 import itertools
+import math
 import shutil
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,14 +18,19 @@ from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.tree import File
 from gps_keras.data.near_copies import family, sketch
 from gps_keras.data.source import Sample, Source
+from gps_keras.utils.budget import Budget
+from gps_keras.utils.forking import PerProcess
 from gps_keras.utils.progress import progress
 from gps_keras.utils.system import available_cores
 from gps_keras.utils.text import reason
 
-LARGEST_OWN_SIZE = 224
+LARGEST_OWN_SIZE, SAMPLES_FOR_A_GUESS = 224, 8
 # Below this much work, handing an image to a thread costs more than it saves.
 _THREAD_FROM_BYTES = 20_000
 _MAX_THREADS = 8
+# For all threads together, since a small file may decode to a gigabyte.
+_DECODING_BYTES, _BYTES_PER_PIXEL = 800_000_000, 16
+_budget = PerProcess(lambda: Budget(_DECODING_BYTES))
 
 
 class Row(NamedTuple):
@@ -74,7 +80,9 @@ def decode_all(
 
 def guess_size(samples: Iterable[Sample]) -> int:
     """What `choose_size` says of the first few samples."""
-    first = [outcome for _, outcome in outcomes(itertools.islice(samples, 8), size=1)]
+    first = [
+        outcome for _, outcome in outcomes(itertools.islice(samples, SAMPLES_FOR_A_GUESS), size=1)
+    ]
     return choose_size([x.shape for x in first if not isinstance(x, str)])
 
 
@@ -91,37 +99,49 @@ def choose_size(shapes: list[tuple[int, int]]) -> int:
 def outcomes(
     samples: Iterable[Sample], size: int, bicubic: bool = False
 ) -> Iterator[tuple[Sample, Picture | str]]:
-    """Pairs each sample with its picture or the reason for having none, in no fixed order."""
+    """Pairs each sample with its picture or the reason for having none, in order."""
     threads = min(_MAX_THREADS, available_cores())
-    waiting: collections.deque[tuple[Sample, Future[Picture | str]]] = collections.deque()
-    with images.pillow_silenced(), ThreadPoolExecutor(threads) as pool:
+    waiting: collections.deque[tuple[Sample, Future | Picture | str]] = collections.deque()
+
+    def oldest() -> tuple[Sample, Picture | str]:
+        sample, found = waiting.popleft()
+        return sample, found.result() if isinstance(found, Future) else found
+
+    with ThreadPoolExecutor(threads) as pool:
         for sample in samples:
             try:
                 # Read here, not in a thread, so that an archive is read front to back.
                 data = sample.picture.read() if isinstance(sample.picture, File) else sample.picture
             except READ_ERRORS as error:
-                yield sample, reason(error)
-                continue
-            if isinstance(data, np.ndarray) or len(data) < _THREAD_FROM_BYTES:
-                yield sample, _decode(data, size, bicubic)
-                continue
-            waiting.append((sample, pool.submit(_decode, data, size, bicubic)))
-            if len(waiting) > 2 * threads:
-                oldest, future = waiting.popleft()
-                yield oldest, future.result()
-        for sample, future in waiting:
-            yield sample, future.result()
+                data = reason(error)
+            if isinstance(data, bytes) and len(data) >= _THREAD_FROM_BYTES:
+                data = pool.submit(_decode, data, size, bicubic)
+            elif isinstance(data, bytes | np.ndarray):
+                data = _decode(data, size, bicubic)
+            waiting.append((sample, data))
+            while waiting and (len(waiting) > 2 * threads or not isinstance(waiting[0][1], Future)):
+                yield oldest()
+        while waiting:
+            yield oldest()
 
 
 def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> Picture | str:
+    if isinstance(data, np.ndarray):
+        return _picture(Image.fromarray(data), size, bicubic)
+    # A giant runs beside no other giant, and leaves room for ordinary photos.
+    cost = min(_BYTES_PER_PIXEL * math.prod(images.size_of(data)), 0.75 * _DECODING_BYTES)
     try:
-        image = images.decode(data) if isinstance(data, bytes) else Image.fromarray(data)
-        digest = hashlib.sha256(repr(image.size).encode())
-        digest.update(image.tobytes())
-        pixels = images.resize(image, size, bicubic).tobytes()
+        with _budget().holding(cost):
+            return _picture(images.decode(data), size, bicubic)
     except images.UnreadableImageError as error:
         return str(error)
     except MemoryError:
-        return "there is not enough memory to decode it"
-    depth = image.info.get("bits_used")
+        return images.NO_MEMORY
+
+
+def _picture(image: Image.Image, size: int, bicubic: bool) -> Picture:
+    digest = hashlib.sha256(repr(image.size).encode())
+    for strip in images.strips(image):
+        digest.update(strip)
+    pixels, depth = images.resize(image, size, bicubic).tobytes(), image.info.get("bits_used")
     return Picture(pixels, digest.digest()[:16], image.size, depth, sketch(image))

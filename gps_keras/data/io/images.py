@@ -2,12 +2,13 @@
 
 import contextlib
 import io
+import itertools
 import re
 import stat
-import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from PIL import (
@@ -16,18 +17,24 @@ from PIL import (
     ImageFile,
     ImageOps,
     JpegImagePlugin,
+    PngImagePlugin,
     TiffImagePlugin,
     UnidentifiedImageError,
 )
 
 from gps_keras.data.io.tree import DiskFile, DiskFolder, File
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.quiet import warnings_ignored
 from gps_keras.utils.text import reason
 
 # Above the 200 megapixels of the largest phone cameras.
 MAX_PIXELS = 250_000_000
+NO_MEMORY = "there is not enough memory to decode it"
+MOST_SCANS = 100  # A progressive JPEG has about ten.
 
+_MOST_CHUNKS = 200_000  # One that must be unpacked counts as a thousand.
 _FORMATS = ("PNG", "BMP", "WEBP", "GIF", "TIFF", "AVIF", "PPM")
+_TURN = ExifTags.Base.Orientation
 _JPEG_START = b"\xff\xd8\xff"
 # JPEG XL and camera RAW cannot be decoded. They are listed to be reported, not left out.
 _SUFFIX = re.compile(
@@ -35,6 +42,8 @@ _SUFFIX = re.compile(
     r"|dng|cr[23]|nef|arw|orf|raf|rw2)$",
     re.IGNORECASE,
 )
+_JPEG_SCAN = re.compile(rb"\xff\xda\0(\x08\x01|\x0a\x02|\x0c\x03|\x0e\x04)")
+_PACKED_TEXT = re.compile(rb"(iCCP|zTXt)[^\0]*\0\0|iTXt[^\0]*\0\x01\0[^\0]*\0[^\0]*\0")
 _HEIF = rb".{4}ftyp(?!avi)(hei[cxms]|hev[cx]|m[is]f1(?!.{4,40}avi[fs]))"
 _TIFF = rb"II[*+]\0|MM\0[*+]"
 _SIGNATURE = re.compile(
@@ -52,11 +61,11 @@ class UnreadableImageError(Exception):
 def read_image(path: Path, size: int, bicubic: bool = False) -> np.ndarray:
     """Decodes a file as `load_dataset` does, to uint8 of shape (size, size, 3)."""
     try:
-        with pillow_silenced():
-            return resize(decode(DiskFile(str(path)).read()), size, bicubic)
+        return resize(decode(DiskFile(str(path)).read()), size, bicubic)
     except (OSError, MemoryError, UnreadableImageError) as error:
+        why = NO_MEMORY if isinstance(error, MemoryError) else reason(error)
         raise InputError(
-            f"Cannot read the image {path}: {reason(error)}. Replace it or leave it out."
+            f"Cannot read the image {path}: {why}. Replace it or leave it out."
         ) from error
 
 
@@ -89,35 +98,42 @@ def is_image(file: File) -> bool:
     if has_image_suffix(file.path):
         return True
     try:
-        return _SIGNATURE.match(file.head()) is not None
+        return has_image_signature(file.head())
     except Exception:
         # It may be one, and decoding will report it by name.
         return True
 
 
-def decode(encoded: bytes) -> Image.Image:
-    """The first frame, upright, in 8-bit RGB, with any transparency laid over white.
+@warnings_ignored("PIL")  # They are on metadata and size, and name no file.
+def decode(source: bytes | Image.Image) -> Image.Image:
+    """A file's first frame, or a copy of an image: upright, in 8-bit RGB, and laid over white.
 
     If a 16-bit file used fewer bits, `info["bits_used"]` says how many.
     """
     try:
-        image = open_encoded(encoded)
+        image = open_encoded(source) if isinstance(source, bytes) else source
+        if not image.width * image.height:
+            raise ValueError("it has no pixels")
         if image.width * image.height > MAX_PIXELS:
             raise ValueError(
                 f"{image.width} x {image.height} is over the limit of {MAX_PIXELS:,} pixels"
             )
         tags = dict(getattr(image, "tag_v2", {}))
         _refuse_misread_tiff(tags)
-        is_deep = any(";16" in str(tile.args) for tile in image.tile) and image.format != "BMP"
+        tiles = getattr(image, "tile", ())
+        is_deep = any(";16" in str(tile.args) for tile in tiles) and image.format != "BMP"
         image.load()
+        opened, image = image, image.copy() if image is source else image
+        image.format = opened.format
         # Damaged metadata is no reason to refuse sound pixels.
         with contextlib.suppress(Exception):
+            image.getexif()[_TURN] = opened.getexif().get(_TURN, 1)
             ImageOps.exif_transpose(image, in_place=True)
         return _to_rgb(image, tags, is_deep)
     except UnidentifiedImageError as error:
-        raise UnreadableImageError(_why_unidentified(encoded)) from error
-    except MemoryError as error:
-        raise UnreadableImageError("there is not enough memory to decode it") from error
+        raise UnreadableImageError(_why_unidentified(cast(bytes, source))) from error
+    except MemoryError:
+        raise
     except Exception as error:
         # Pillow's decoders raise many types on damaged input.
         raise UnreadableImageError(reason(error)) from error
@@ -130,14 +146,7 @@ def resize(image: Image.Image, size: int, bicubic: bool = False) -> np.ndarray:
     return np.array(image.resize((size, size), kind))
 
 
-@contextlib.contextmanager
-def pillow_silenced() -> Iterator[None]:
-    """Hides warnings on metadata and size, which name no file. Not for use in worker threads."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"PIL\.")
-        yield
-
-
+@warnings_ignored("PIL")
 def open_encoded(encoded: bytes) -> ImageFile.ImageFile:
     """Reads the header alone."""
     if re.match(_HEIF, encoded, re.DOTALL):
@@ -147,9 +156,52 @@ def open_encoded(encoded: bytes) -> ImageFile.ImageFile:
             raise ValueError('HEIC needs the extra "heic": pip install pillow-heif') from None
         return pillow_heif.HeifImageFile(io.BytesIO(encoded))
     if encoded.startswith(_JPEG_START):
+        # Each scan costs a pass over the whole image, and takes only a few bytes.
+        if next(itertools.islice(_JPEG_SCAN.finditer(encoded), MOST_SCANS, None), None):
+            raise ValueError(f"it is a JPEG of over {MOST_SCANS} scans")
         # Image.open stops at 179 megapixels, and only a global can move that limit.
         return JpegImagePlugin.JpegImageFile(io.BytesIO(encoded))
-    return Image.open(io.BytesIO(encoded), formats=_FORMATS)
+    plain = _without_large_text(encoded) if encoded.startswith(b"\x89PNG") else encoded
+    return Image.open(io.BytesIO(plain), formats=_FORMATS)
+
+
+def size_of(encoded: bytes) -> tuple[int, int]:
+    """By the header. It is 0 by 0 if that is unreadable, and decoding will say why."""
+    try:
+        return open_encoded(encoded).size
+    except Image.DecompressionBombError:
+        return MAX_PIXELS, 1
+    except Exception:
+        return 0, 0
+
+
+def has_image_signature(head: bytes) -> bool:
+    return _SIGNATURE.match(head) is not None
+
+
+def strips(image: Image.Image) -> Iterator[bytes]:
+    """The parts of `image.tobytes()`, which would hold the pixels twice more."""
+    rows = max(1, 2**20 // image.width)
+    for top in range(0, image.height, rows):
+        yield image.crop((0, top, image.width, min(top + rows, image.height))).tobytes()
+
+
+def _without_large_text(png: bytes) -> bytes:
+    """Pillow refuses a file whose metadata unpacks to over 1 MB, as Photoshop's history does."""
+    kept, start, at, most = [], 0, 8, PngImagePlugin.MAX_TEXT_CHUNK
+    work = 0
+    while at < len(png) and png[at + 4 : at + 8] != b"IEND":
+        end = at + 12 + int.from_bytes(png[at : at + 4])
+        packed = _PACKED_TEXT.match(png, at + 4, end)
+        if (work := work + (1000 if packed else 1)) > _MOST_CHUNKS:
+            raise ValueError("it is a PNG of too many chunks")
+        if packed:
+            with contextlib.suppress(zlib.error):
+                if len(zlib.decompressobj().decompress(png[packed.end() : end], most)) >= most:
+                    kept.append(png[start:at])
+                    start = end
+        at = end
+    return b"".join([*kept, png[start:]])
 
 
 def _why_unidentified(encoded: bytes) -> str:
@@ -193,6 +245,7 @@ def _to_rgb(image: Image.Image, tags: dict[int, Any], is_deep: bool) -> Image.Im
     elif image.mode in ("I", "F"):
         raise ValueError("its 32-bit values have no fixed range")
     if image.has_transparency_data:
-        white = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(white, image.convert("RGBA"))
+        cut_out = image if image.mode == "RGBA" else image.convert("RGBA")
+        image = Image.new("RGB", image.size, "white")
+        image.paste(cut_out, mask=cut_out)
     return image if image.mode == "RGB" else image.convert("RGB")

@@ -5,7 +5,6 @@ import csv
 import io
 import json
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from gps_keras.data.io.text import read_bytes
 from gps_keras.data.io.tree import File, normalised
 from gps_keras.data.readers.splits import role
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.quiet import warnings_ignored
 from gps_keras.utils.text import decode_file, reason
 
 READ = r".*\.([ct]sv|json|jsonl|ndjson|xls[xm])"
@@ -62,7 +62,7 @@ def read_sheets(file: File) -> list[Sheet]:
         raise InputError(
             f"Cannot read {file.path}: {reason(error)}. Look for a quote that is not closed."
         ) from error
-    except (ValueError, RecursionError, AttributeError, TypeError) as error:
+    except (ValueError, RecursionError, AttributeError, LookupError, TypeError) as error:
         raise InputError(f"Cannot read {file.path} as JSON: {reason(error)}. {REMEDY}") from error
 
 
@@ -97,7 +97,7 @@ def _workbook(file: File, data: bytes) -> list[Sheet]:
     import openpyxl
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as parts, warnings.catch_warnings(action="ignore"):
+        with zipfile.ZipFile(io.BytesIO(data)) as parts, warnings_ignored("openpyxl"):
             if sum(part.file_size for part in parts.infolist()) > _MAX_WORKBOOK_BYTES:
                 raise ValueError("it unpacks to over 1 GB")
             pages = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)

@@ -4,6 +4,7 @@ It is HDF5, followed by a seal: the hash of all that comes before. HDF5 ignores 
 """
 
 import dataclasses
+import functools
 import hashlib
 import json
 import os
@@ -16,6 +17,7 @@ from gps_keras.experiments.runs.plan import Plan
 from gps_keras.storage.run_folder import CHECKPOINT
 from gps_keras.utils.atomic import replacing
 from gps_keras.utils.errors import InputError, require_version
+from gps_keras.utils.system import regular
 from gps_keras.utils.text import digest
 
 FORMAT_VERSION = 4
@@ -57,8 +59,9 @@ def load_checkpoint(plan: Plan, learner: StreamModel) -> Progress:
     """Restores `learner`, whose optimiser must be built."""
     file, remedy = plan.folder / CHECKPOINT, "Restore it, or delete it to start over."
     try:
-        is_sealed = _is_sealed(file)
+        is_sealed = _is_sealed(regular(file))
         with h5py.File(file, "r") as store:
+            store.visititems_links(functools.partial(_refuse_outside, store))
             content = json.loads(store[_PROGRESS][()])
         require_version(file, version := content.pop("format_version"), FORMAT_VERSION)
         if version >= _FIRST_SEALED and not is_sealed:
@@ -81,6 +84,13 @@ def room_needed(learner: StreamModel) -> int:
 def _owner(plan: Plan) -> str:
     """The streams' lengths count, since an earlier run's record decides which images are new."""
     return digest([plan.identity, [len(task.train.rows) for task in plan.tasks]])
+
+
+def _refuse_outside(store: h5py.File, name: str, link: object) -> None:
+    """HDF5 can point at other files, and would read them as the learner's state."""
+    entry = store[name] if isinstance(link, h5py.HardLink) else None
+    if entry is None or (isinstance(entry, h5py.Dataset) and (entry.external or entry.is_virtual)):
+        raise ValueError(f"{name} is in another file.")
 
 
 def _is_sealed(file: Path) -> bool:

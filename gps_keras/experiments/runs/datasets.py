@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gps_keras.data import ImageSet
-from gps_keras.data.catalog import resolved
+from gps_keras.data.catalog import NAMED_SETS, resolved
 from gps_keras.encoders.names import is_pretrained, located
 from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.runs.learnt import with_tasks
@@ -29,6 +29,11 @@ class Unseen(NamedTuple):
     data: ImageSet
     rows: np.ndarray
     notes: list[str]
+
+
+def is_named_set(config: RunConfig, data: ImageSet) -> bool:
+    """Whether it is one of the paper's, by its name or by a path."""
+    return config.dataset in NAMED_SETS or bool(data.paper_tasks)
 
 
 def with_absolute_paths(config: RunConfig) -> RunConfig:

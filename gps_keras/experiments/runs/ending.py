@@ -7,6 +7,7 @@ from typing import Any
 
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.experiments.runs import console
+from gps_keras.experiments.runs.datasets import is_named_set
 from gps_keras.experiments.runs.learnt import with_tasks
 from gps_keras.experiments.runs.plan import Plan
 from gps_keras.experiments.runs.results import (
@@ -74,7 +75,9 @@ class Ending:
 
     def _write_record(self) -> None:
         record = self._plan.earlier.record if self._plan.earlier else Record.of_hashes()
-        write_record(self._plan.folder, with_tasks(record, self._plan.tasks))
+        # A benchmark is scored on all its test images, so that the figure can be compared.
+        sketched = not is_named_set(self._plan.config, self._plan.data)
+        write_record(self._plan.folder, with_tasks(record, self._plan.tasks, sketched), sketched)
 
     @contextlib.contextmanager
     def _making(self, part: str) -> Iterator[None]:

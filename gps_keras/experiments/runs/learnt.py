@@ -5,8 +5,10 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from PIL import Image
 
 from gps_keras.data import ImageSet, Split
+from gps_keras.data.near_copies import sketch
 from gps_keras.experiments.runs.tasks import Task
 from gps_keras.storage.record import UNKNOWN, Record, image_hashes
 from gps_keras.utils.errors import InputError
@@ -14,12 +16,15 @@ from gps_keras.utils.notes import note
 from gps_keras.utils.text import counted
 
 
-def with_tasks(record: Record, tasks: Sequence[Task]) -> Record:
-    """With the training images of `tasks` too."""
+def with_tasks(record: Record, tasks: Sequence[Task], sketched: bool = False) -> Record:
+    """With the training images of `tasks` too. If `sketched`, it will know their near-copies."""
     for task in tasks:
         rows, first = np.unique(task.train.rows, return_index=True)
         hashes = image_hashes(task.train.images[row] for row in rows)
-        record = record.joined(Record.of_hashes(hashes, task.train.labels[first]))
+        new = Record.of_hashes(hashes, task.train.labels[first])
+        for place, row in enumerate(rows if sketched else ()):
+            new.sketches[place] = list(sketch(Image.fromarray(task.train.images[row])))
+        record = record.joined(new)
     return record[np.unique(record.hashes, return_index=True)[1]]
 
 

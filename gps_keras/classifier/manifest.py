@@ -1,0 +1,97 @@
+"""Reading model.json, which may be damaged or a stranger's."""
+
+import contextlib
+import functools
+import json
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from gps_keras.classifier import files
+from gps_keras.migrations.models import from_format_3
+from gps_keras.storage.places import MANIFEST
+from gps_keras.storage.run_folder import CHECKSUM, checksum
+from gps_keras.utils.errors import InputError, ModelError, require_version
+from gps_keras.utils.system import regular
+
+FORMAT_VERSION = 4
+
+# What a file that is not as this package writes it can raise.
+_MALFORMED = ArithmeticError, AttributeError, EOFError, LookupError, RuntimeError, TypeError
+
+
+def _from(low: float, high: float = 1e18, kind: Any = int | float) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, kind) and low <= value <= high
+
+
+_COUNT, _FILE = _from(1, 2**31, int), re.compile(files.NAME).fullmatch
+_ALWAYS = {
+    "settings": {"method": str, "encoder": str, "bicubic": bool, "batch_size": _COUNT}
+    | {"image_size": _from(1, 4096, int)},
+    "labels": [lambda name: name.encode()],
+    "has_forgotten": bool,
+    "adds": [_FILE],
+    "replaces": [_FILE],
+    "receipts": [{"key": str, "request": str, "answer": dict}],
+}
+_IF_PRESENT = {
+    "calibration": {"temperature": _from(1e-18), "threshold": _from(0), "doubt": str}
+    | {"score_weight": _from(0, 1)},
+    "encoder": {
+        "shrinkage": {"amount": _from(0), "few_images": _from(0), "part_sizes": [_COUNT]}
+        | {"part_weights": [_from(1e-18)]},
+        "calibration_size": _COUNT,
+        "precision": str,
+    },
+}
+
+
+def manifest(folder: Path, name: str = MANIFEST) -> Mapping[str, Any]:
+    """The content of model.json. Its `revision` is new with every change."""
+    file = folder / name
+    with refusing_damage(file):
+        return _parsed(regular(file).read_bytes(), file)
+
+
+@functools.lru_cache(1)  # The server asks at each request.
+def _parsed(text: bytes, file: Path) -> Mapping[str, Any]:
+    content = json.loads(text)
+    require_version(file, version := content["format_version"], FORMAT_VERSION)
+    if version < 4:
+        content = from_format_3(content, file)
+    elif content[CHECKSUM] != checksum(content):
+        raise ValueError("it has changed")
+    shape = _ALWAYS | {key: each for key, each in _IF_PRESENT.items() if key in content}
+    shape["files"] = dict.fromkeys(
+        content["files"].keys(), {"name": _FILE, "bytes": int, "crc32": int}
+    )
+    if not _fits(content, shape):
+        raise ValueError("a value is of another kind")
+    return content | {"revision": checksum(content)[:16]}
+
+
+@contextlib.contextmanager
+def refusing_damage(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise ModelError(error.message) from None
+    except (*_MALFORMED, ValueError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise ModelError(
+            f"{file} is damaged, was edited or is not a model's. Restore it."
+        ) from error
+
+
+def names_in(listed: Mapping[str, Any]) -> list[str]:
+    return [entry["name"] for entry in listed.get("files", {}).values()]
+
+
+def _fits(value: Any, shape: Any) -> bool:
+    if isinstance(shape, dict):
+        return all(_fits(value[key], each) for key, each in shape.items())
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(_fits(each, shape[0]) for each in value)
+    return isinstance(value, shape) if isinstance(shape, type) else bool(shape(value))
