@@ -18,6 +18,7 @@ from gps_keras.cli.running import run_command
 from gps_keras.methods.settings import MODEL_SETTINGS
 from gps_keras.server.access import is_loopback
 from gps_keras.utils.errors import InputError, require_number
+from gps_keras.utils.system import return_freed_memory
 from gps_keras.utils.text import printable, reason
 
 _FLAGS = {
@@ -58,6 +59,7 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
         address = f"http://{host}:{listener.getsockname()[1]}/"
         print(printable(f"Serving {shared.place} at {address} until Ctrl+C."), flush=True)
         logging.basicConfig(handlers=[app.state.log])
+        return_freed_memory()
         make_server(app).run([listener])
 
 

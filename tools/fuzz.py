@@ -31,7 +31,23 @@ with atheris.instrument_imports(include=["gps_keras"]):
 Target = Callable[[bytes], None]
 
 _SAMPLE = Path(__file__).parents[1] / "tests/released/format4/frozen_model"
-_ODD = [None, True, 0, -1, 3, 9, 0.5, 10**30, 1e308, float("nan"), "", "a", "\ud800", [], {}]
+_ODD: list[Any] = [
+    None,
+    True,
+    0,
+    -1,
+    3,
+    9,
+    0.5,
+    10**30,
+    1e308,
+    float("nan"),
+    "",
+    "a",
+    "\ud800",
+    [],
+    {},
+]
 _ODD += [[0], [[]], ["a", "a"], {"a": 1}, [{}], "../x", "a/1.png", "1.png"]
 _ROWS = [{"file": f"{n}.png", "label": "ab"[n % 2], "split": "train"} for n in range(4)]
 
@@ -129,7 +145,11 @@ def main() -> None:
                 target(data)
 
         replays = any(not word.startswith("-") for word in sys.argv[2:])
-        atheris.Setup([sys.argv[0], *sys.argv[2:], *([] if replays else [corpus])], attempt)
+        # atheris keeps the arrays whose comparisons it traces.
+        atheris.Setup(
+            [sys.argv[0], "-rss_limit_mb=12000", *sys.argv[2:], *([] if replays else [corpus])],
+            attempt,
+        )
         atheris.Fuzz()
 
 

@@ -1,6 +1,5 @@
 """The content of one file of a model folder, which outlives the folder."""
 
-import contextlib
 import hashlib
 import io
 import mmap
@@ -72,14 +71,9 @@ class Stored:
         return file.stat().st_size == self.entry["bytes"] and file.read_bytes() == self.read()
 
     def load_learner(self) -> "StreamModel":
-        """Keras needs a path. There may be no temporary folder, and the model's may change."""
-        content, learner = self.read(), None
-        with contextlib.suppress(OSError, ModelError):
-            learner = load_keras(self._path, self.name) if self.is_at(self._path) else None
-        if learner is None:
-            with tempfile.TemporaryDirectory() as scratch:
-                (file := Path(scratch, self.name)).write_bytes(content)
-                learner = load_keras(file, self.name)
+        with tempfile.TemporaryDirectory() as scratch:
+            (file := Path(scratch, self.name)).write_bytes(self.read())
+            learner = load_keras(file, self.name)
         learner.jit_compile = learner.suits_xla()  # The file has what suited another machine.
         return learner
 

@@ -28,6 +28,7 @@ def _from(low: float, high: float = 1e18, kind: Any = int | float) -> Callable[[
 
 
 _COUNT, _FILE = _from(1, 2**31, int), re.compile(files.NAME).fullmatch
+_ENTRY = {"name": _FILE, "bytes": int, "crc32": int}
 _ALWAYS = {
     "settings": {"method": str, "encoder": str, "bicubic": bool, "batch_size": _COUNT}
     | {"image_size": _from(1, 4096, int)},
@@ -38,7 +39,7 @@ _ALWAYS = {
     "receipts": [{"key": str, "request": str, "answer": dict}],
 }
 _IF_PRESENT = {
-    "calibration": {"temperature": _from(1e-18), "threshold": _from(0), "doubt": str}
+    "calibration": {"temperature": _from(1e-30), "threshold": _from(-1), "doubt": str}
     | {"score_weight": _from(0, 1)},
     "encoder": {
         "shrinkage": {"amount": _from(0), "few_images": _from(0), "part_sizes": [_COUNT]}
@@ -65,9 +66,7 @@ def _parsed(text: bytes, file: Path) -> Mapping[str, Any]:
     elif content[CHECKSUM] != checksum(content):
         raise ValueError("it has changed")
     shape = _ALWAYS | {key: each for key, each in _IF_PRESENT.items() if key in content}
-    shape["files"] = dict.fromkeys(
-        content["files"].keys(), {"name": _FILE, "bytes": int, "crc32": int}
-    )
+    shape["files"] = dict.fromkeys(content["files"], _ENTRY)
     if not _fits(content, shape):
         raise ValueError("a value is of another kind")
     return content | {"revision": checksum(content)[:16]}

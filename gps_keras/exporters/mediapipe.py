@@ -33,10 +33,10 @@ def adapted(classifier: Exportable) -> Exportable:
 
     def outputs(images: tf.Tensor) -> dict[str, tf.Tensor]:
         pixels = tf.cast(images, tf.float32)
-        # One average over another comes close to the triangular filter of the data readers.
-        for window, stride in ((cell, cell), (3, 1), (4, 4)):
-            pixels = tf.nn.avg_pool2d(pixels, window, stride, "SAME")
-        shares = classifier.outputs(pixels)["probabilities"]
+        pixels = tf.nn.avg_pool2d(pixels, cell, cell, "SAME")
+        # These averages together have the width of the data readers' triangular filter.
+        pixels = sum(tf.nn.avg_pool2d(pixels, window, 1, "SAME") for window in (3, 5)) / 2
+        shares = classifier.outputs(tf.nn.avg_pool2d(pixels, 4, 4, "SAME"))["probabilities"]
         if np.ptp(classifier.costs):
             # The only output must also decide the label, so it takes the costs in.
             shares *= np.float32(classifier.costs)

@@ -37,6 +37,7 @@ def write(classifier: Exportable, file: Path, quantize: None) -> None:
     own: dict[str, Any] = {"Erfc": (_erfc, []), "ReverseV2": (_reverse, [])}
     model, _ = tf2onnx.convert.from_function(function, [spec], opset=17, custom_op_handlers=own)
     model.metadata_props.add(key="class_names", value=json.dumps(list(classifier.class_names)))
+    model.metadata_props.add(key="bicubic", value=json.dumps(classifier.bicubic))
     model.metadata_props.add(key="format_version", value=str(FORMAT_VERSION))
     file.write_bytes(model.SerializeToString())
 

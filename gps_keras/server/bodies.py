@@ -54,7 +54,7 @@ class Body:
             self.hold(size)
             deadline += len(part) / LEAST_BYTES_A_SECOND
             deadline = min(deadline, clock() + SECONDS_OF_SILENCE)
-            if part and len(self._pieces[-1]) >= _PIECE:
+            if part and len(self._pieces[-1]) >= 16 * _PIECE:
                 self._pieces.append(bytearray())
             self._pieces[-1] += part
         self._connection.allow(None)

@@ -29,8 +29,8 @@ class Uploads:
 
     def files(self) -> list[io.BytesIO]:
         for upload in self._uploads[len(self._files) :]:
-            with upload.file:
-                file = io.BytesIO(content := upload.file.read())
+            # Python documents this attribute. `read` would hold the bytes twice.
+            file = io.BytesIO(content := upload.file._file.getvalue())  # type: ignore[attr-defined]
             file.name = upload.filename or f"images[{len(self._files)}]"
             self._pixels += (pixels := math.prod(size := size_of(content)))
             if pixels > MOST_PIXELS_IN_AN_IMAGE or max(size) > LONGEST_SIDE:

@@ -1,5 +1,6 @@
 """Paths as users type them, and the processor that this process may use."""
 
+import ctypes
 import functools
 import os
 import platform
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from gps_keras.utils.errors import ModelError
 
+_M_MMAP_THRESHOLD = -3
 _CPU_INFO = Path("/proc/cpuinfo")
 _BFLOAT16_FLAGS = {"avx512_bf16", "amx_bf16", "bf16"}  # The last is Arm's.
 
@@ -54,3 +56,9 @@ def convolves_in_bfloat16() -> bool:
     """Whether TensorFlow trains convolutions with those instructions: only in oneDNN, on x86."""
     uses_onednn = os.environ.get("TF_ENABLE_ONEDNN_OPTS", "1").lower() not in ("0", "false")
     return has_bfloat16() and uses_onednn and platform.machine() == "x86_64"
+
+
+def return_freed_memory() -> None:
+    """From now on. glibc would keep what each thread has freed for that thread alone."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**19)

@@ -1,6 +1,9 @@
 """KerasHub's presets, as tiny networks in folders. They need the extra, but download nothing."""
 
 import json
+import os
+import subprocess
+import sys
 
 import keras
 import numpy as np
@@ -52,3 +55,27 @@ def test_a_vit_gives_its_own_scaling_and_says_that_it_keeps_its_size(models, tmp
 def test_a_preset_on_hugging_face_has_its_revision_in_the_config():
     origin = load_backbone("hf://timm/resnet18.a1_in1k", (70, 70, 3)).get_config()["origin"]
     assert len(origin["revision"]) == 40
+
+
+def in_a_new_process(code, **variables):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+
+
+def test_a_preset_on_hugging_face_gives_its_size_and_a_missing_file_is_none(tmp_path):
+    root, revision = tmp_path / "models--a--b", "0" * 40
+    for name, text in {
+        "refs/main": revision,
+        f"snapshots/{revision}/config.json": '{"image_size": 384}',
+    }.items():
+        (root / name).parent.mkdir(parents=True)
+        (root / name).write_text(text)
+    code = """
+from gps_keras.encoders.names import default_image_size, preset_file
+print(default_image_size("hf://a/b"), preset_file("hf://a/b", "other.json"))
+from gps_keras import load_backbone
+load_backbone("hf://a/unfetched")
+"""
+    done = in_a_new_process(code, HF_HUB_CACHE=str(tmp_path), HF_HUB_OFFLINE="1")
+    assert done.stdout.split() == ["384", "None"]
+    assert "InputError: Cannot load encoder=hf://a/unfetched: it cannot be fetched" in done.stderr

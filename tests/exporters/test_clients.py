@@ -110,3 +110,37 @@ def test_mediapipe(taught, quantize, mediapipe_offline, tmp_path):
     learner, files, expected = taught
     learner.export(tmp_path / "mediapipe.tflite", format="mediapipe", quantize=quantize)
     assert labels_by("mediapipe", files, tmp_path, mediapipe_offline) == expected
+
+
+@pytest.fixture(scope="module")
+def textures(tmp_path_factory):
+    """A learner that tells three strengths of grain apart, and a cut-out from what it hides."""
+    folder, random = tmp_path_factory.mktemp("textures"), np.random.default_rng(0)
+    files, labels = [folder / f"{n}.png" for n in range(56)], np.arange(56) % 4
+    for file, label in zip(files, labels, strict=True):
+        side = random.choice([128, 1024])
+        # Shrinking takes as much grain away as the photo is larger.
+        grain = random.normal(0, 1, (side, side, 1)) * [5.0, 6.5, 8.5, 0][label] * side / 128
+        pixels = np.dstack([(grain + 128).clip(0, 255)] * 3 + [np.full((side, side), 255)])
+        if label == 3:
+            pixels[..., 3] = random.integers(0, 30)
+            pixels[..., :3] = random.normal(128, 6.5, (side, side, 1))
+        Image.fromarray(pixels.round().astype(np.uint8)).save(file, compress_level=0)
+    learner = SLDAPlus("patches", (32, 32, 3), class_names=NAMES)
+    images = np.stack([read_image(file, 32) for file in files])
+    learner.fit(images[:44], labels[:44], batch_size=44, shuffle=False, verbose=0)
+    expected = [NAMES[n] for n in learner.predict(images[44:], verbose=0).argmax(1)]
+    assert expected == NAMES * 3
+    return learner, files[44:], expected
+
+
+@pytest.mark.slow
+def test_every_recipe_agrees_on_grain_and_cut_outs(textures, mediapipe_offline, tmp_path):
+    learner, files, expected = textures
+    for name in ("model.onnx", "model.tflite", "mediapipe.tflite"):
+        format = {"model.onnx": "onnx", "model.tflite": "litert"}.get(name, "mediapipe")
+        learner.export(tmp_path / name, format=format)
+    assert labels_by("onnxruntime", files, tmp_path) == expected
+    assert labels_by("ai_edge_litert", files, tmp_path) == expected
+    assert [NAMES[n] for n in labels_by("cv2", files, tmp_path)] == expected
+    assert labels_by("mediapipe", files, tmp_path, mediapipe_offline) == expected

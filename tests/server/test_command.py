@@ -49,6 +49,12 @@ def test_another_address_needs_a_token(start, pets, host, monkeypatch):
     assert asked == [(host, 0)] * 2
 
 
+def test_an_empty_token_is_refused(start, pets, monkeypatch):
+    assert "token is empty" in start(pets, "--token=", status=2)
+    monkeypatch.setenv("GPS_KERAS_TOKEN", "")
+    assert "token is empty" in start(pets, status=2)
+
+
 def test_it_makes_a_missing_model_and_starts_again_with_the_same_flags(start, tmp_path):
     for _ in range(2):
         assert "http://127.0.0.1:" in start(tmp_path / "new", *SMALL)

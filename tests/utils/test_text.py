@@ -1,10 +1,12 @@
+import csv
+import io
 import subprocess
 import sys
 
 import pytest
 
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.text import decode_file, table
+from gps_keras.utils.text import csv_text, decode_file, table
 
 
 @pytest.mark.parametrize(
@@ -51,3 +53,11 @@ def test_chardet_is_imported_only_to_read_a_file():
 def test_a_table_counts_the_cells_that_a_terminal_fills(name, width):
     lines = table([[name, "1"], ["abcd", "2"]], "<>").splitlines()
     assert lines == [f"{name}{' ' * (4 - width)}  1", "abcd  2"]
+
+
+def test_every_control_character_stays_in_its_csv_field():
+    marks = [*map(chr, [*range(1, 32), *range(0x7F, 0xA0), 0x2028, 0x2029]), *'",;']
+    rows = [[f"a{mark}=b", "c"] for mark in marks]
+    written = csv_text(rows)
+    assert list(csv.reader(io.StringIO(written, newline=""))) == rows
+    assert all(f'"a{mark}=b",c' in written for mark in marks if mark != '"')

@@ -7,6 +7,7 @@ import io
 import re
 import textwrap
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import gps_keras
@@ -16,7 +17,7 @@ from gps_keras.core.buffer import ReplayBuffer
 
 _INTRODUCTION = """# Reference
 
-Every flag and every public name. `tools/write_docs.py` makes this page from the source.
+Every flag, every key of `results.json` and every public name. `tools/write_docs.py` makes this page from the source.
 
 Each command runs as `python -m gps_keras.NAME` or `gps-keras NAME`. A flag that takes no value is
 turned off by `--no` before its name."""
@@ -26,11 +27,12 @@ _INTERNAL = {
     *("least_counts", "relabel", "discard", "of", "of_settings", "scoring", "warm_up"),
     "follow",
 }
+_RESULTS_JSON = Path(__file__).with_name("results_json.md")
 _NEVER_CALLED = (gps_keras.InputError, gps_keras.Lesson, gps_keras.Prediction)
 
 
 def reference_page() -> str:
-    parts = [_INTRODUCTION, *_commands(), "## Python"]
+    parts = [_INTRODUCTION, *_commands(), _RESULTS_JSON.read_text("utf-8").strip(), "## Python"]
     for module in (gps_keras, gps_keras.baselines, gps_keras.data):
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):

@@ -7,7 +7,7 @@ import numpy as np
 import pillow_heif
 import pytest
 import tifffile
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from gps_keras.data import find_images, read_image
 from gps_keras.data.io import images
@@ -229,3 +229,23 @@ def test_heic_without_its_extra_and_too_little_memory_are_named(tmp_path, monkey
     monkeypatch.setattr(images, "open_encoded", lambda _: bytearray(2**60))
     with pytest.raises(InputError, match=r"x\.heic: .*not enough memory"):
         read_image(tmp_path / "x.heic", 8)
+
+
+@pytest.mark.parametrize("kind", ["iTXt", "zTXt", "iCCP"])
+def test_a_png_with_much_compressed_metadata_is_read(tmp_path, kind):
+    pixels = np.random.default_rng(0).integers(0, 256, (8, 8, 3), np.uint8)
+    notes, history = PngImagePlugin.PngInfo(), "<rdf:li/>" * 200_000
+    if kind != "iCCP":
+        (notes.add_itxt if kind == "iTXt" else notes.add_text)(
+            "XML:com.adobe.xmp", history, zip=True
+        )
+    profile = history.encode() if kind == "iCCP" else None
+    Image.fromarray(pixels).save(tmp_path / "a.png", pnginfo=notes, icc_profile=profile)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.png", 8), pixels)
+
+
+def test_transparency_is_laid_over_white_to_the_nearest_level(tmp_path):
+    colour, alpha = np.mgrid[:256, :256]
+    Image.fromarray(np.dstack([colour] * 3 + [alpha]).astype(np.uint8)).save(tmp_path / "a.png")
+    expected = np.round(colour * alpha / 255 + 255 - alpha)
+    np.testing.assert_array_equal(read_image(tmp_path / "a.png", 256)[..., 0], expected)

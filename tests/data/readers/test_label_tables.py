@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from tests.data.miniatures import (
@@ -119,3 +121,13 @@ def test_a_table_beside_class_folders_must_agree_and_may_label_the_test_images(t
     assert holds(load(tmp_path), train, test)
     (tmp_path / "all.csv").write_text("file,label\n007/0.png,7\n007/1.png,12\n012/0.png,12")
     assert "give the images different classes" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("path", [[], {}], ids=str)
+def test_a_taxonomy_that_is_no_path_is_refused(table, path):
+    folder = table("", "")
+    (folder / "labels.csv").unlink()
+    answer = {"result": [{"value": {"taxonomy": [path]}}]}
+    task = {"data": {"image": "000.png"}, "annotations": [answer]}
+    (folder / "labels.json").write_text(json.dumps([task]))
+    assert "as JSON" in refusal(folder)

@@ -8,12 +8,13 @@ import signal
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 
 from gps_keras import InputError
 from gps_keras.core.stream_model import StreamModel
-from gps_keras.experiments.runs import ending, training
+from gps_keras.experiments.runs import checkpoint, ending, training
 from gps_keras.experiments.runs.checkpoint import Progress, load_checkpoint, save_checkpoint
 from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.runs.plan import make_plan
@@ -131,6 +132,20 @@ def test_a_checkpoint_that_is_damaged_anywhere_or_another_runs_is_refused(unbrok
         file.write_bytes(content)
         with refused("is damaged"):
             load_checkpoint(plan, learner)
+
+
+def test_a_checkpoint_reads_no_other_file(unbroken, tmp_path):
+    plan = make_plan(moved(unbroken[0], tmp_path))
+    save_checkpoint(plan, learner := training.build_learner(plan), Progress(batches=5))
+    other = (file := tmp_path / run_folder.CHECKPOINT).rename(tmp_path / "other.h5")
+    with h5py.File(other) as theirs, h5py.File(file, "w") as store:
+        for name in theirs:
+            store[name] = h5py.ExternalLink(other, name)
+    with file.open("ab") as stream:
+        stream.write(checkpoint._seal(file, stream.tell()))
+    with refused("is damaged") as error:
+        load_checkpoint(plan, learner)
+    assert "in another file" in str(error.value.__cause__)
 
 
 @pytest.mark.parametrize(
