@@ -18,7 +18,7 @@ from gps_keras.core.graph_answers import answer_in_graph, matrices_of
 from gps_keras.core.readout import Readout
 from gps_keras.encoders.backbones import Backbone
 from gps_keras.encoders.heads import embedding
-from gps_keras.encoders.pretrained import takes_bytes
+from gps_keras.encoders.pretrained import require_unit_range
 from gps_keras.encoders.protocol import EncoderName, encoder_outputs
 from gps_keras.exporters.exportable import Exportable, resize, two_or_more
 from gps_keras.exporters.formats import export, require_exportable
@@ -84,11 +84,8 @@ class ClassifierModel(keras.Model, abc.ABC):
         self.encoder = self._encoder_named(encoder) if is_named else encoder
         self.readout = readout
         outputs = self.encoder(keras.Input(self.encoder_shape))
-        if takes_bytes(self.encoder) and self.encoder not in _stored_encoders:
-            raise InputError(
-                "The encoder is made for values from 0 to 255, and would get them from 0 to 1. "
-                "Put keras.layers.Rescaling(255) before it, or save it and give the file's path."
-            )
+        if self.encoder not in _stored_encoders:
+            require_unit_range(self.encoder, self.frozen)
         self._has_unordered_outputs = isinstance(outputs, Mapping) and len(outputs) > 1
         self.output_shapes = tuple((1, *each.shape[1:]) for each in tf.nest.flatten(outputs))
         self.feature_size = self.output_shapes[-1][-1]

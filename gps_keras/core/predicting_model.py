@@ -17,7 +17,7 @@ from gps_keras.core.feed import Feed
 from gps_keras.core.one_hot import OneHot, with_one_hot
 from gps_keras.core.task_log import TaskLog
 from gps_keras.exporters.exportable import resize
-from gps_keras.utils.notes import note
+from gps_keras.utils.errors import InputError
 from gps_keras.utils.tensors import graph_of, has_gpu
 
 
@@ -176,8 +176,8 @@ class PredictingModel(ClassifierModel):
         feed = Feed(data)
         feed.number(self.class_names, bool(self._names), learning=False)
         if isinstance(data, tf.data.Dataset) and not feed.names and self.task_log.is_named_by_data:
-            note(
-                "This test set has no class_names, so its labels are taken for the learner's. A "
+            raise InputError(
+                "This test set has no class_names, so its labels may not be the learner's. A "
                 "data set loses them in map, cache and prefetch: set them again."
             )
         return feed

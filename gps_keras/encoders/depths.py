@@ -4,9 +4,10 @@ A stored model is read again on loading. So a change to these rules needs a new 
 """
 
 import dataclasses
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
@@ -36,7 +37,7 @@ def read_depths(
 
     `logits` says that the output scores classes, whatever its activation and its name.
     """
-    steps, outputs = _trace(network, [images])
+    steps, outputs = _trace(network, [images], (f"unfolded_{n}" for n in itertools.count()))
     by_id = {id(step.tensor): step for step in steps}
     ends = {_before_head(by_id[id(x)], by_id, logits and len(outputs) == 1) for x in outputs}
     *others, last = sorted(ends, key=steps.index)
@@ -55,14 +56,16 @@ def evenly_spread(stages: Sequence[Any]) -> list[Any]:
     return stages[::-stride][:_MOST_DEPTHS][::-1]
 
 
-def _trace(model: keras.Model, inputs: list[Any]) -> tuple[list[_Step], list[Any]]:
-    """Every step from `inputs` to the outputs, in order, with nested models unfolded."""
+def _trace(
+    model: keras.Model, inputs: list[Any], names: Iterator[str]
+) -> tuple[list[_Step], list[Any]]:
+    """Every step from `inputs` to the outputs, in order. Nested models unfold under `names`."""
     if pyramid := getattr(model, "pyramid_outputs", None):
         steps = [_Step(name, tensor) for name, tensor in pyramid.items()]
         for name, tensor in zip(model.output_names, model.outputs, strict=True):
             if not any(tensor is step.tensor for step in steps):
                 steps.append(_Step(name, tensor, model))
-        return _moved(model.inputs, steps, model.outputs, inputs)
+        return _moved(next(names), model.inputs, steps, model.outputs, inputs)
     steps = []
 
     def call(layer: Any, *args: Any, **kwargs: Any) -> Any:
@@ -72,7 +75,8 @@ def _trace(model: keras.Model, inputs: list[Any]) -> tuple[list[_Step], list[Any
         if isinstance(layer, keras.Model) and getattr(layer, "inputs", None):
             # Names must be unique in a graph, so the nested model's layers keep one of their own.
             own = [keras.Input(batch_shape=x.shape, dtype=x.dtype) for x in sources]
-            inner, outputs = _moved(own, *_trace(layer, own), sources, kwargs.get("training"))
+            traced = _trace(layer, own, names)
+            inner, outputs = _moved(next(names), own, *traced, sources, kwargs.get("training"))
         else:
             outputs = keras.tree.flatten(layer(*args, **kwargs))
             inner = [_Step(layer.name, x, layer, sources) for x in outputs if x is not None]
@@ -85,11 +89,16 @@ def _trace(model: keras.Model, inputs: list[Any]) -> tuple[list[_Step], list[Any
 
 
 def _moved(
-    own: list[Any], steps: list[_Step], outputs: list[Any], inputs: list[Any], training: Any = None
+    name: str,
+    own: list[Any],
+    steps: list[_Step],
+    outputs: list[Any],
+    inputs: list[Any],
+    training: Any = None,
 ) -> tuple[list[_Step], list[Any]]:
     """The steps and outputs of the graph that starts at `own`, in the graph of `inputs`."""
     tensors = [step.tensor for step in steps]
-    model = keras.Model(own, tensors, name=f"unfolded_{keras.backend.get_uid('unfolded')}")
+    model = keras.Model(own, tensors, name=name)
     # Keras would keep a None, in place of the mode that the encoder is called in.
     results = keras.tree.flatten(
         model(inputs, **{} if training is None else {"training": training})

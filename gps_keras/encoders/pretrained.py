@@ -33,6 +33,10 @@ from gps_keras.utils.system import expanded
 from gps_keras.utils.text import reason
 
 _KEEPS_RANGE = re.compile("InputLayer|Resizing|CenterCrop|Random")
+# The names of the networks in keras.applications that do not scale their inputs.
+_STOCK = re.compile(
+    r"(?i)(densenet|resnet|vgg)\d+(v2)?|(inception|mobilenet(v2)?|nasnet)_[\w.]+|xception"
+)
 
 
 def load_backbone(
@@ -68,7 +72,7 @@ def load_backbone(
         )
     if name.endswith(".keras"):
         network, logits = _from_file(expanded(name))
-        known = SCALINGS["0_255"] if takes_bytes(network) else None
+        known = SCALINGS["0_255"] if _takes_bytes(network) else None
         origin = {"source": Path(name).name}
     else:
         network, known, origin = _from_preset(name, max(image_shape[:2]), reading)
@@ -115,7 +119,24 @@ def _from_file(file: Path) -> tuple[keras.Model, bool]:
     return network, "crossentropy" in str(compiled.get("loss")).lower()
 
 
-def takes_bytes(network: keras.Layer) -> bool:
+def require_unit_range(encoder: keras.Layer, is_frozen: bool) -> None:
+    """Refuses an encoder that is known to need other values than those from 0 to 1."""
+    if _takes_bytes(encoder):
+        raise InputError(
+            "The encoder is made for values from 0 to 255, and would get them from 0 to 1. "
+            "Put keras.layers.Rescaling(255) before it, or save it and give the file's path."
+        )
+    # One that is trained may have random weights, which suit any range.
+    first = encoder.layers[0] if isinstance(encoder, keras.Sequential) else encoder
+    is_stock = _STOCK.fullmatch(first.name) or type(first).__module__.startswith("keras_hub.")
+    if is_frozen and is_stock and isinstance(first, keras.Model):
+        raise InputError(
+            f"{first.name} was not trained on values from 0 to 1. Put its preprocessing before it, "
+            "or give its preset or its file to load_backbone, with the scaling that it needs."
+        )
+
+
+def _takes_bytes(network: keras.Layer) -> bool:
     """Whether the first layer that changes the range of the pixels is made for 0 to 255."""
     first = next((x for x in _in_order(network) if not _KEEPS_RANGE.match(type(x).__name__)), None)
     if isinstance(first, keras.layers.Rescaling):
@@ -163,6 +184,8 @@ def _from_preset(name: str, asked: int, reading: int) -> tuple[keras.Model, Any,
                 known = 255 * np.array(converter.scale), converter.offset or 0
         if not known and (file := preset_file(preset, "preprocessor_config.json")):
             known = _processors_scaling(json.loads(file.read_bytes()))
+    # Keras numbers it by what was built before, which would show in a model's files.
+    network.name = re.sub(r"_\d+$", "", network.name)
     return network, known, origin
 
 

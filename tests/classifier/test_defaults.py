@@ -111,3 +111,11 @@ def test_a_run_knows_near_copies_of_what_it_has_learnt(tmp_path):
     assert (
         ImageClassifier.load(tmp_path / "run").evaluate(tmp_path / "copies")["images"] == held_out
     )
+
+
+def test_a_stock_network_is_not_frozen_without_its_preprocessing():
+    network = keras.applications.MobileNet((32, 32, 3), 0.25, include_top=False, weights=None)
+    for encoder in (network, keras.Sequential([network, keras.layers.Flatten()])):
+        with pytest.raises(InputError, match="25_32 was not trained on values"):
+            gps_keras.SLDA(encoder, (32, 32, 3))
+    assert gps_keras.SLDA(keras.Sequential([keras.layers.Rescaling(2, -1), network]), (32, 32, 3))

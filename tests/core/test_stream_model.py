@@ -244,7 +244,7 @@ def test_a_task_that_may_have_lost_its_names_is_refused_until_it_is_numbered():
     learner.fit(named(["cat", "dog"], [0, 1]), verbose=0)
     with pytest.raises(InputError, match="lost its class_names"):
         learner.fit(task.prefetch(1), verbose=0)
-    with pytest.warns(UserWarning, match="test set has no class_names"):
+    with pytest.raises(InputError, match="test set has no class_names"):
         learner.evaluate(task.prefetch(1), verbose=0)
     assert learner.steps.numpy() == 1
     numbers = learner.add_classes(task.class_names)

@@ -6,6 +6,7 @@ import re
 import select
 import signal
 import socket
+import struct
 import threading
 import time
 import zlib
@@ -102,9 +103,13 @@ def test_small_files_that_would_take_long_or_much_ram_are_refused(client):
     scans = plain[:-2] + plain[plain.rindex(b"\xff\xda") : -2] * 200 + b"\xff\xd9"
     packed = b"iCCPa\0\0" + zlib.compress(bytes(900_000))
     chunk = (len(packed) - 4).to_bytes(4) + packed + zlib.crc32(packed).to_bytes(4)
+    # An image of 16 px in one tile of a gigabyte.
+    tags = {256: 16, 257: 16, 258: 8, 259: 8, 262: 1, 322: 2**15, 323: 2**15, 324: 8, 325: 9}
+    tiled = b"".join(struct.pack("<HHII", tag, 4, 1, value) for tag, value in tags.items())
     for file, status, words in (
         (scans, 400, "100 scans"),
         (CAT[0][:33] + chunk * 300 + CAT[0][33:], 400, "too many chunks"),
+        (b"II*\0\x08\0\0\0\x09\0" + tiled + bytes(4), 413, "70,000,000 pixels"),
         (encoded(Image.new("1", (1, 70_000))), 413, "65,535 on a side"),
     ):
         refused = client.predict([file])
@@ -185,5 +190,4 @@ def test_the_worst_requests_fit_in_2_gb_while_an_ordinary_client_is_answered(pet
             time.sleep(0.1)
         assert ([each.result() for each in sent], answered > 10) == ([200] * len(sent), True)
         status = Path(f"/proc/{client.process.pid}/status").read_text()
-        print(peak := int(re.search(r"VmHWM:\s+(\d+)", status)[1]) * 1024, answered)
-        assert peak < 2e9
+        assert int(re.search(r"VmHWM:\s+(\d+)", status)[1]) * 1024 < 2e9

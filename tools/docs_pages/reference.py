@@ -17,7 +17,8 @@ from gps_keras.core.buffer import ReplayBuffer
 
 _INTRODUCTION = """# Reference
 
-Every flag, every key of `results.json` and every public name. `tools/write_docs.py` makes this page from the source.
+Every flag, the files of runs and reports, and every public name. `tools/write_docs.py` makes
+this page from the source.
 
 Each command runs as `python -m gps_keras.NAME` or `gps-keras NAME`. A flag that takes no value is
 turned off by `--no` before its name."""
@@ -27,12 +28,12 @@ _INTERNAL = {
     *("least_counts", "relabel", "discard", "of", "of_settings", "scoring", "warm_up"),
     "follow",
 }
-_RESULTS_JSON = Path(__file__).with_name("results_json.md")
+_FILES = Path(__file__).with_name("files.md")
 _NEVER_CALLED = (gps_keras.InputError, gps_keras.Lesson, gps_keras.Prediction)
 
 
 def reference_page() -> str:
-    parts = [_INTRODUCTION, *_commands(), _RESULTS_JSON.read_text("utf-8").strip(), "## Python"]
+    parts = [_INTRODUCTION, *_commands(), _FILES.read_text("utf-8").strip(), "## Python"]
     for module in (gps_keras, gps_keras.baselines, gps_keras.data):
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):

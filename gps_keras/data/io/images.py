@@ -168,7 +168,12 @@ def open_encoded(encoded: bytes) -> ImageFile.ImageFile:
 def size_of(encoded: bytes) -> tuple[int, int]:
     """By the header. It is 0 by 0 if that is unreadable, and decoding will say why."""
     try:
-        return open_encoded(encoded).size
+        tags = getattr(image := open_encoded(encoded), "tag_v2", {})
+        # A TIFF's tile is decoded whole, and may be larger than its image.
+        tile = (
+            int(tags.get(x, 0)) for x in (TiffImagePlugin.TILEWIDTH, TiffImagePlugin.TILELENGTH)
+        )
+        return max(image.width, next(tile)), max(image.height, next(tile))
     except Image.DecompressionBombError:
         return MAX_PIXELS, 1
     except Exception:

@@ -61,7 +61,8 @@ def load_checkpoint(plan: Plan, learner: StreamModel) -> Progress:
     try:
         is_sealed = _is_sealed(regular(file))
         with h5py.File(file, "r") as store:
-            store.visititems_links(functools.partial(_refuse_outside, store))
+            if name := store.visititems_links(functools.partial(_outside, store)):
+                raise ValueError(f"{name} is in another file.")
             content = json.loads(store[_PROGRESS][()])
         require_version(file, version := content.pop("format_version"), FORMAT_VERSION)
         if version >= _FIRST_SEALED and not is_sealed:
@@ -86,11 +87,11 @@ def _owner(plan: Plan) -> str:
     return digest([plan.identity, [len(task.train.rows) for task in plan.tasks]])
 
 
-def _refuse_outside(store: h5py.File, name: str, link: object) -> None:
+def _outside(store: h5py.File, name: str, link: object) -> str | None:
     """HDF5 can point at other files, and would read them as the learner's state."""
     entry = store[name] if isinstance(link, h5py.HardLink) else None
-    if entry is None or (isinstance(entry, h5py.Dataset) and (entry.external or entry.is_virtual)):
-        raise ValueError(f"{name} is in another file.")
+    has_values_elsewhere = isinstance(entry, h5py.Dataset) and (entry.external or entry.is_virtual)
+    return name if entry is None or has_values_elsewhere else None
 
 
 def _is_sealed(file: Path) -> bool:
