@@ -25,6 +25,7 @@ from gps_keras.encoders.names import (
     is_dinov2,
     preset_file,
 )
+from gps_keras.encoders.normalization import all_layers
 from gps_keras.migrations.learners import FIRST_READING
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import argument, joined, message
@@ -184,9 +185,16 @@ def _from_preset(name: str, asked: int, reading: int) -> tuple[keras.Model, Any,
                 known = 255 * np.array(converter.scale), converter.offset or 0
         if not known and (file := preset_file(preset, "preprocessor_config.json")):
             known = _processors_scaling(json.loads(file.read_bytes()))
-    # Keras numbers it by what was built before, which would show in a model's files.
-    network.name = re.sub(r"_\d+$", "", network.name)
+    _renumber(network)
     return network, known, origin
+
+
+def _renumber(network: keras.Model) -> None:
+    """Keras numbers unnamed layers by what was built before, which would show in stored files."""
+    for place, layer in enumerate(all_layers(network)):
+        kind = re.sub(r"_\d+$", "", layer.name)
+        if kind.replace("_", "") == type(layer).__name__.lower():
+            layer.name = f"{kind}_{place}" if place else kind
 
 
 def _processors_scaling(config: dict[str, Any]) -> Any:

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import pytest
 
-from gps_keras import load_backbone
+from gps_keras import ImageClassifier, load_backbone
 
 pytestmark = pytest.mark.pretrained
 
@@ -79,3 +79,9 @@ load_backbone("hf://a/unfetched")
     done = in_a_new_process(code, HF_HUB_CACHE=str(tmp_path), HF_HUB_OFFLINE="1")
     assert done.stdout.split() == ["384", "None"]
     assert "InputError: Cannot load encoder=hf://a/unfetched: it cannot be fetched" in done.stderr
+
+
+def test_a_preset_gives_the_same_model_files_each_time(tuned, tmp_path):
+    for name in "xy":
+        ImageClassifier("slda", tuned, 70, encoder_scaling="imagenet").save(tmp_path / name)
+    assert (tmp_path / "x/model.json").read_text() == (tmp_path / "y/model.json").read_text()
