@@ -110,7 +110,9 @@ def write(folder: Path, model: Model, receipt: Receipt | None = None) -> str:
 def _sweep(folder: Path, added: Collection[str]) -> None:
     """Removes the files that the last change replaced, and those that a failed one `added`."""
     listed = _readable(folder)
-    if holds_model(folder) and not listed:
+    # In a folder that is damaged or half copied, an earlier state may be the only one.
+    is_whole = listed and all((folder / name).exists() for name in names_in(listed))
+    if holds_model(folder) and not is_whole:
         return
     spent = {*listed.get("replaces", ()), *added}.difference(names_in(listed))
     for file in folder.iterdir():
@@ -158,21 +160,16 @@ def unpacked(listed: Mapping[str, Any], stored: dict[str, Stored]) -> Model:
     with np.load(io.BytesIO(stored[_STATE].read()), allow_pickle=False) as state:
         arrays = dict(state)
     names, counts = tuple(listed["labels"]), arrays["counts"]
-    if listed["classes"] != dict(zip(names, counts.tolist(), strict=True)) or len(names) > len(
-        set(names)
-    ):
+    if sorted(listed["classes"].items()) != sorted(zip(names, counts.tolist(), strict=True)):
         raise ValueError("the state is of other classes")
     common = listed["settings"], names, counts, Record.from_arrays(arrays, "learnt")
     model: Model
     if "encoder" in listed:
         encoder, side = Encoder.opened(listed["encoder"], stored), listed["settings"]["image_size"]
         rule, shape = encoder.shrinkage, list(encoder.facts["image_shape"])
+        size = arrays["vectors"].shape[1]
         has_weights = len(rule.part_weights) in (0, len(rule.part_sizes))
-        if (encoder.size, shape, has_weights) != (
-            arrays["vectors"].shape[1],
-            [side, side, 3],
-            True,
-        ):
+        if not (has_weights and shape == [side, side, 3] and encoder.size == size):
             raise ValueError("the state is of another encoder")
         model = FrozenModel(*common, encoder, Statistics.from_arrays(arrays), listed["cosine"])
     else:

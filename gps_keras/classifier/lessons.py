@@ -100,7 +100,9 @@ def teach(model: Model, images: LabelledImages, decode: Decode) -> Lesson:
     renames = _renamed_folders(model, data_set, filed) if data_set else {}
     for old, name in renames.items():
         filings = model.filings.with_folder_renamed(str(data_set), old, name)
-        model = dataclasses.replace(model, filings=filings)
+        # Photos that all move into another class do not bring their class's cost to it.
+        costs = {x: cost for x, cost in model.costs.items() if x != old or name not in model.names}
+        model = dataclasses.replace(model, filings=filings, costs=costs)
     news = _news(model, data_set, filed)
     model, decoder = model.renamed(renames), Decoder.of(model, model.inputs)
     kept = _moved(model, {key: filed[key] for key in filed.keys() - news.keys()})
@@ -184,11 +186,10 @@ def _with_filings(model: Model, before: Model, data_set: str, news: Mapping[int,
 def _moved(model: Model, filed: Mapping[int, Sample]) -> dict[int, Sample]:
     """The learnt images that are filed under another class, as far as that can be known."""
     names, rows = set(model.names), model.record.find(list(filed))
+    learnt = zip(filed.items(), rows, model.classes_of(filed), strict=True)
     return {
         key: sample
-        for (key, sample), row, was in zip(
-            filed.items(), rows, model.classes_of(filed), strict=True
-        )
+        for (key, sample), row, was in learnt
         if row >= 0 and (sample.class_name != was if was else sample.class_name not in names)
     }
 

@@ -78,7 +78,7 @@ def refusing_damage(file: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise ModelError(error.message) from None
-    except (*_MALFORMED, ValueError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except (*_MALFORMED, ValueError, zipfile.BadZipFile, zlib.error) as error:
         raise ModelError(
             f"{file} is damaged, was edited or is not a model's. Restore it."
         ) from error

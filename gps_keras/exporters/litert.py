@@ -44,7 +44,8 @@ def convert(
 def write(classifier: Exportable, file: Path, quantize: str | None) -> None:
     """LiteRT has no antialiased resize, so the model takes images of the training size only."""
     model = convert(classifier.outputs, classifier.image_shape, quantize)
-    pack(file, model, classifier, {})
+    # An entry of this name tells a client how small images were enlarged in training.
+    pack(file, model, classifier, {"bicubic": ""} if classifier.bicubic else {})
 
 
 def pack(file: Path, model: bytes, classifier: Exportable, texts: dict[str, str]) -> None:
@@ -57,7 +58,7 @@ def pack(file: Path, model: bytes, classifier: Exportable, texts: dict[str, str]
 
 def names_json(classifier: Exportable) -> str:
     names = {"format_version": FORMAT_VERSION, "class_names": list(classifier.class_names)}
-    return json.dumps(names | {"bicubic": classifier.bicubic}, indent=2) + "\n"
+    return json.dumps(names, indent=2) + "\n"
 
 
 def load(file: Path) -> tuple[list[str], Answer]:

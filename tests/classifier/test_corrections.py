@@ -179,3 +179,13 @@ def test_evaluate_leaves_out_copies_and_counts_a_group_once(blank):
     share, z = found["accuracy"], 1.96
     half = z * np.sqrt(share * (1 - share) / 6 + z**2 / 144) / (1 + z**2 / 6)
     assert (found["images"], np.ptp(found["interval"])) == (30, pytest.approx(2 * half, abs=1e-3))
+
+
+def test_a_cost_follows_a_renamed_folder_but_not_photos_that_join_another_class(pets, photos):
+    pets.set_costs({"cat": 10})
+    (photos / "cat").rename(photos / "lynx")
+    pets.learn(photos)
+    assert pets.costs == {"lynx": 10}
+    (photos / "lynx").rename(photos / "dog/more")
+    pets.learn(photos)
+    assert (pets.classes, pets.costs) == ({"dog": 8}, {})

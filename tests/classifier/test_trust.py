@@ -197,6 +197,14 @@ def test_nothing_is_deleted_that_the_folder_cannot_account_for(place, blank):
     assert names(place) == before
 
 
+def test_a_half_copied_folder_keeps_its_only_state(place, stored):
+    assert edit.main(["", f"--model={place}", "--forget=fox"]) == 0
+    next(place.glob("state-*")).unlink()
+    earlier = Path(shutil.copy(next(stored.glob("state-*")), place))
+    assert edit.main(["", f"--model={place}", "--forget=dog"]) == 2
+    assert earlier.exists()
+
+
 def test_a_first_save_that_was_killed_can_be_repeated(place, blank):
     (place / "model.json").rename(place / ".partial.model.json")
     blank().save(place)

@@ -12,9 +12,9 @@ import pytest
 from PIL import Image
 from sklearn.datasets import load_sample_images
 
-from gps_keras import SCR, ReservoirBuffer, SLDAPlus
+from gps_keras import SCR, ImageClassifier, ReservoirBuffer, SLDAPlus
 from gps_keras.data import read_image
-from tests.helpers import compiled
+from tests.helpers import compiled, small_backbone
 
 pytestmark = pytest.mark.optimised_graphs
 
@@ -144,3 +144,23 @@ def test_every_recipe_agrees_on_grain_and_cut_outs(textures, mediapipe_offline, 
     assert labels_by("ai_edge_litert", files, tmp_path) == expected
     assert [NAMES[n] for n in labels_by("cv2", files, tmp_path)] == expected
     assert labels_by("mediapipe", files, tmp_path, mediapipe_offline) == expected
+
+
+@pytest.mark.slow
+def test_the_recipes_enlarge_a_small_photo_as_a_pretrained_model_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ORT_DISABLE_TELEMETRY", "1")
+    small_backbone().save("net.keras")
+    model = ImageClassifier("slda", "net.keras", encoder_scaling="0_1")
+    photos = np.random.default_rng(0).integers(0, 256, (4, 9, 9, 3), np.uint8)
+    model.learn(photos, list("aabb"))
+    Image.fromarray(photos[0]).save("photo.jpg")
+    for client, file, format in (
+        ("onnxruntime", "model.onnx", "onnx"),
+        ("ai_edge_litert", "model.tflite", "litert"),
+    ):
+        with pytest.warns(UserWarning, match="too few images"):
+            model.export(file, format)
+        exec(next(x for x in EXAMPLES if client in x), found := {})
+        expected = read_image(Path("photo.jpg"), model.settings["image_size"], bicubic=True)
+        np.testing.assert_array_equal(found["images"][0], expected)
