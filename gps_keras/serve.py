@@ -52,6 +52,7 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
     from gps_keras.server.app import make_app
     from gps_keras.server.connections import make_server
 
+    return_freed_memory()
     with _listening(values.host, values.port) as listener:
         shared = model_to_serve(values)
         app = make_app(shared, token, values.read_only, values.plugin or "")
@@ -59,7 +60,6 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
         address = f"http://{host}:{listener.getsockname()[1]}/"
         print(printable(f"Serving {shared.place} at {address} until Ctrl+C."), flush=True)
         logging.basicConfig(handlers=[app.state.log])
-        return_freed_memory()
         make_server(app).run([listener])
 
 

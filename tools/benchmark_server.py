@@ -101,14 +101,7 @@ def main(_: Sequence[str]) -> int:
         model, place = ImageClassifier(encoder=_ENCODER.value), Path(scratch, "model")
         model.learn([*map(photo, range(_PHOTOS))], [n % _CLASSES for n in range(_PHOTOS)])
         model.save(place)
-        command = [
-            sys.executable,
-            "-m",
-            "gps_keras.serve",
-            f"--model={place}",
-            "--port=0",
-            "--token=",
-        ]
+        command = [sys.executable, "-m", "gps_keras.serve", f"--model={place}", "--port=0"]
         with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as server:
             try:
                 [port] = re.findall(r":(\d+)/ ", server.stdout.readline())

@@ -12,6 +12,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from gps_keras.data.io.images import has_image_signature
 from gps_keras.server.connections import SECONDS_FOR_HEADERS
+from gps_keras.utils.system import LARGE_BLOCK
 
 MOST_BYTES = 256_000_000
 SECONDS_OF_SILENCE, LEAST_BYTES_A_SECOND = 20, 10_000
@@ -54,8 +55,9 @@ class Body:
             self.hold(size)
             deadline += len(part) / LEAST_BYTES_A_SECOND
             deadline = min(deadline, clock() + SECONDS_OF_SILENCE)
-            if part and len(self._pieces[-1]) >= 16 * _PIECE:
-                self._pieces.append(bytearray())
+            if part and len(self._pieces[-1]) >= LARGE_BLOCK:
+                # A fresh copy is a block of its own, which is given back as soon as it is parsed.
+                self._pieces.extend([self._pieces.pop().copy(), bytearray()])
             self._pieces[-1] += part
         self._connection.allow(None)
         if size and self._scope["method"] == "POST":

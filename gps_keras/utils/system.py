@@ -11,7 +11,9 @@ from pathlib import Path
 
 from gps_keras.utils.errors import ModelError
 
-_M_MMAP_THRESHOLD = -3
+LARGE_BLOCK = 2**22
+# M_MMAP_THRESHOLD, M_TRIM_THRESHOLD and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-3: LARGE_BLOCK, -1: 4 * LARGE_BLOCK, -8: 1}
 _CPU_INFO = Path("/proc/cpuinfo")
 _BFLOAT16_FLAGS = {"avx512_bf16", "amx_bf16", "bf16"}  # The last is Arm's.
 
@@ -59,6 +61,8 @@ def convolves_in_bfloat16() -> bool:
 
 
 def return_freed_memory() -> None:
-    """From now on. glibc would keep what each thread has freed for that thread alone."""
+    """Each `LARGE_BLOCK`, from now on. glibc would keep it for the thread that has freed it."""
     if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**19)
+        # Smaller blocks are reused, since mapping each anew would slow ordinary photos down.
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)

@@ -9,8 +9,10 @@ import pytest
 
 from gps_keras import ImageClassifier, edit
 from gps_keras.classifier import encoder
+from gps_keras.data.cache import decoding
 from gps_keras.data.io import images
 from gps_keras.server import log
+from gps_keras.utils.budget import Budget
 from tests.helpers import use_small_encoders
 from tests.server.servers import ROOT, as_command, in_thread, png, pngs
 
@@ -94,6 +96,13 @@ def test_our_failure_is_never_the_clients(client, monkeypatch, capsys, owner, na
     for answer in (client.predict(CAT), client.learn(CAT, "cat")):
         assert (answer.status_code, list(answer.json())) == (status, ["detail"])
     assert len(re.findall(rf"{STAMP} POST /\w+ {status}", capsys.readouterr().err)) == 2
+
+
+def test_a_decoder_that_ran_out_of_memory_does_not_blame_the_file(client, monkeypatch):
+    monkeypatch.setattr(decoding, "_BYTES_PER_PIXEL", 2**50)
+    monkeypatch.setattr(decoding, "_DECODING_BYTES", 2**62)
+    monkeypatch.setattr(decoding, "_budget", lambda: Budget(2**62))
+    assert client.predict([CAT[0][:200]]).status_code == 503
 
 
 def test_an_export_that_dies_is_our_failure(client, monkeypatch):

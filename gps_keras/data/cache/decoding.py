@@ -129,12 +129,15 @@ def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> Picture | str
     if isinstance(data, np.ndarray):
         return _picture(Image.fromarray(data), size, bicubic)
     # A giant runs beside no other giant, and leaves room for ordinary photos.
-    cost = min(_BYTES_PER_PIXEL * math.prod(images.size_of(data)), 0.75 * _DECODING_BYTES)
+    cost = min(_BYTES_PER_PIXEL * math.prod(images.size_of(data)), 0.9 * _DECODING_BYTES)
     try:
         with _budget().holding(cost):
-            return _picture(images.decode(data), size, bicubic)
-    except images.UnreadableImageError as error:
-        return str(error)
+            try:
+                return _picture(images.decode(data), size, bicubic)
+            except images.UnreadableImageError as error:
+                # A decoder that runs out of memory calls the file damaged. This says otherwise.
+                np.empty(int(cost) // 2, np.uint8)
+                return str(error)
     except MemoryError:
         return images.NO_MEMORY
 
