@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gps_keras.classifier import files
+from gps_keras.data.load import MAX_IMAGE_SIZE
 from gps_keras.migrations.models import from_format_3
 from gps_keras.storage.places import MANIFEST
 from gps_keras.storage.run_folder import CHECKSUM, checksum
@@ -31,7 +32,7 @@ _COUNT, _FILE = _from(1, 2**31, int), re.compile(files.NAME).fullmatch
 _ENTRY = {"name": _FILE, "bytes": int, "crc32": int}
 _ALWAYS = {
     "settings": {"method": str, "encoder": str, "bicubic": bool, "batch_size": _COUNT}
-    | {"image_size": _from(1, 4096, int)},
+    | {"image_size": _from(1, MAX_IMAGE_SIZE, int)},
     "labels": [lambda name: name.encode()],
     "has_forgotten": bool,
     "adds": [_FILE],
@@ -61,15 +62,16 @@ def manifest(folder: Path, name: str = MANIFEST) -> Mapping[str, Any]:
 def _parsed(text: bytes, file: Path) -> Mapping[str, Any]:
     content = json.loads(text)
     require_version(file, version := content["format_version"], FORMAT_VERSION)
+    found = checksum(content)
     if version < 4:
         content = from_format_3(content, file)
-    elif content[CHECKSUM] != checksum(content):
+    elif content[CHECKSUM] != found:
         raise ValueError("it has changed")
     shape = _ALWAYS | {key: each for key, each in _IF_PRESENT.items() if key in content}
     shape["files"] = dict.fromkeys(content["files"], _ENTRY)
     if not _fits(content, shape):
         raise ValueError("a value is of another kind")
-    return content | {"revision": checksum(content)[:16]}
+    return content | {"revision": found[:16]}
 
 
 @contextlib.contextmanager

@@ -38,6 +38,7 @@ def checked_name(name: object) -> str:
         raise InputError(f"A class name must be text that is not blank, but is {name!r}.")
     if name != name.encode(errors="replace").decode():
         raise InputError(f"The class name {name!r} is not valid Unicode. Rename it.")
+    # `str` would give the name of an enum's member, and not its value.
     return unicodedata.normalize("NFC", name.encode().decode())
 
 

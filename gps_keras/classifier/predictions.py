@@ -51,7 +51,7 @@ class Labeller(NamedTuple):
     side: int
     bicubic: bool
     answer: Callable[[np.ndarray], dict[str, np.ndarray]]
-    doubt: str = ""
+    doubt: str
 
     @classmethod
     def of(cls, model: Model) -> Self:

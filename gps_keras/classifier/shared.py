@@ -52,7 +52,7 @@ class SharedFolder:
         receipt: dict[str, Any] = {"key": _short(key), "request": _short(request)}
         with self._turn():
             model = self.current()
-            for earlier in folder.manifest(self.place).get("receipts", ()):
+            for earlier in folder.manifest(self.place)["receipts"]:
                 if earlier["key"] == receipt["key"]:
                     if earlier["request"] != receipt["request"]:
                         raise InputError("This key was used for another request. Use a new one.")

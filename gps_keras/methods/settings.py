@@ -137,7 +137,7 @@ def completed(config: Kind, continues: bool = False) -> tuple[Kind, list[str]]:
         _require_available(encoder)
     size = config.image_size or (None if continues else default_image_size(encoder))
     config = dataclasses.replace(config, method=name, encoder=encoder, image_size=size)
-    config = dataclasses.replace(config, flip=flips(config) if config.flip is None else config.flip)
+    config = dataclasses.replace(config, flip=_flips(config))
     config, unused = _with_method_defaults(config, method)
     if unused and method.frozen:
         template = (
@@ -148,8 +148,10 @@ def completed(config: Kind, continues: bool = False) -> tuple[Kind, list[str]]:
     return config, unused
 
 
-def flips(config: Settings) -> bool:
-    """Without --flip, and outside the named sets. A frozen network ignores it without `mirror`."""
+def _flips(config: Settings) -> bool:
+    """With the default outside the named sets. A frozen network ignores it without `mirror`."""
+    if config.flip is not None:
+        return config.flip
     is_asked = bool((config.method_args or {}).get("mirror"))
     return is_asked or (find_method(str(config.method)).flips and config.encoder != PATCHES)
 

@@ -126,11 +126,11 @@ def outcomes(
 
 
 def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> Picture | str:
-    if isinstance(data, np.ndarray):
-        return _picture(Image.fromarray(data), size, bicubic)
-    # A giant runs beside no other giant, and leaves room for ordinary photos.
-    cost = min(_BYTES_PER_PIXEL * math.prod(images.size_of(data)), 0.9 * _DECODING_BYTES)
     try:
+        if isinstance(data, np.ndarray):
+            return _picture(Image.fromarray(data), size, bicubic)
+        # A giant runs beside no other giant, and leaves room for ordinary photos.
+        cost = min(_BYTES_PER_PIXEL * math.prod(images.size_of(data)), 0.9 * _DECODING_BYTES)
         with _budget().holding(cost):
             try:
                 return _picture(images.decode(data), size, bicubic)

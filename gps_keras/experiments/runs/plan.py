@@ -88,12 +88,13 @@ def _rules_in(place: Path) -> Rules:
 
 
 def _plan(config: RunConfig, earlier: Origin | None, rules: Rules) -> Plan:
-    flip, (config, unused) = config.flip, completed(config, continues=bool(earlier))
+    given_flip = config.flip
+    config, unused = completed(config, continues=bool(earlier))
     known = earlier.classes if earlier else []
     data = load_data(config, growing=bool(known))
     if data.regrouped and not rules.groups_near_copies:
         data = load_data(config, growing=bool(known), released_split=True)
-    if flip is None and (is_named_set(config, data) or rules.always_flips):
+    if given_flip is None and (is_named_set(config, data) or rules.always_flips):
         config = dataclasses.replace(config, flip=True)
     notes = [*data.notes, *(f"{as_flags(x)} does not apply to {config.method}." for x in unused)]
     config = wanted = dataclasses.replace(config, class_order=read_class_order(config, data))
