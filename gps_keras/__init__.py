@@ -13,13 +13,15 @@ from gps_keras.utils import VERSION as __version__
 
 if _TYPE_CHECKING:
     from gps_keras import baselines, data
+    from gps_keras.baselines.codecs import MeanCodec, MiddleCodec
     from gps_keras.classifier.image_classifier import ImageClassifier
     from gps_keras.classifier.lessons import Lesson
     from gps_keras.classifier.predictions import Prediction
+    from gps_keras.core.codec import Codec
     from gps_keras.core.learner import Learner
     from gps_keras.encoders.pretrained import load_backbone
     from gps_keras.encoders.resnet import reduced_resnet18
-    from gps_keras.gps.buffer import ReservoirBuffer
+    from gps_keras.gps.buffer import GPSCodec, ReservoirBuffer
     from gps_keras.gps.layer import GPSLayer, gps_transform
     from gps_keras.gps.ncm import NCMCallback
     from gps_keras.gps.sampling import grid_concat, upsample
@@ -46,6 +48,10 @@ _MODULES = {
     "InputError": "utils.errors",
     "GPSPlus": "gps_plus.learner",
     "BalancedBuffer": "gps_plus.balanced",
+    "Codec": "core.codec",
+    "GPSCodec": "gps.buffer",
+    "MeanCodec": "baselines.codecs",
+    "MiddleCodec": "baselines.codecs",
     "DCTCodec": "gps_plus.dct",
     "SLDA": "lda.slda",
     "SLDAPlus": "lda.slda_plus",

@@ -21,9 +21,10 @@ STORED_CLASSES = {
     "encoders.patches": ["PatchBank"],
     "encoders.resnet": ["ResNetTrunk"],
     "core.one_hot": ["OneHot"],
+    "baselines.codecs": ["MeanCodec", "MiddleCodec"],
     "baselines.common": ["HeadReadout", "NoMemory"],
     "baselines": [
-        *("AGEM", "ASER", "ASERBuffer", "DVC", "ER", "EWC"),
+        *("AGEM", "ASER", "ASERBuffer", "DERPP", "DVC", "ER", "ERACE", "EWC"),
         *("FineTune", "LwF", "MIR", "PCR", "SSDBuffer"),
     ],
 }

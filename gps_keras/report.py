@@ -21,6 +21,9 @@ _FLAGS = {
     "publish_dir": Flag(
         "Also copy each run's results.json under this folder, without local paths."
     ),
+    "baseline": Flag(
+        "The row that the others are compared with, seed by seed. Default: gps, else the best."
+    ),
     "title": Flag("The heading of the pages. Default: Results.", "Results"),
     "pictures": Flag("Show runs' training images and t-SNE. --nopictures leaves them out.", True),
 }
@@ -45,9 +48,12 @@ def _report(values: FlagValues, paths: list[str]) -> None:
         title=values.title,
         with_pictures=values.pictures,
         publish_to=values.publish_dir and expanded(values.publish_dir),
+        baseline=values.baseline,
     )
-    for title, results in tables.items():
-        print(f"{printable(title)}\n{table([results.header, *results.rows], results.align)}\n")
+    for title, own in tables.items():
+        print(printable(title))
+        for each in own:
+            print(f"{table([each.header, *each.rows], each.align)}\n")
     for place, reason in problems:
         print(printable(f"Left out {place}: {reason}"), file=sys.stderr)
     print(printable(f"Wrote report.html, .md, .csv and .tex in {output}."))

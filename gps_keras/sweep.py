@@ -1,4 +1,4 @@
-"""Runs a grid of data sets, methods, buffers, factors and seeds, here or on a Ray cluster.
+"""Runs a grid of data sets, methods, buffers, factors, seeds and other settings, here or on Ray.
 
 Usage: python -m gps_keras.sweep --methods=gps,scr --seeds=0-9 [flags]
 
@@ -41,6 +41,11 @@ _AXES = {
 _PASSED_ON = [x for x in RunConfig.names() if f"{x}s" not in _AXES and x != "output_dir"]
 _FLAGS = {
     **{name: Flag(text, alias=name.removesuffix("s")) for name, text in _AXES.items()},
+    "grid": Flag(
+        "An axis over any other flag or a hyperparameter, such as learning_rate=0.1,0.03. "
+        "Repeat it for more axes.",
+        kind=list,
+    ),
     "output_dir": Flag("Where the run folders go. Default: runs.", "runs"),
     "dry_run": Flag("Print the plan, and run nothing.", False),
     **flags_of(Resources),
@@ -55,12 +60,19 @@ def main(argv: Sequence[str]) -> int:
 
 def _sweep(values: FlagValues, arguments: list[str]) -> None:
     require_only_flags(arguments)
-    axes = Axes(flag_values(values, _AXES))
+    axes = Axes(flag_values(values, _AXES), values.grid or ())
     shared = RunConfig(output_dir=values.output_dir, **flag_values(values, _PASSED_ON))
     resources = Resources(**flag_values(values, Resources.names()))
     with stopping(), _off_the_gpus():
-        runs = grid.make_runs(axes, shared, earlier := _earlier_settings(shared))
-        require_runnable(runs, earlier)
+        named = {}
+        for variant in axes.variants(shared):
+            own = grid.make_runs(axes, variant, earlier := _earlier_settings(variant))
+            require_runnable(own, earlier)
+            named |= {run.name: run for run in own}
+    # Seed by seed, so that a sweep cut short still has every cell of a table.
+    runs = sorted(
+        named.values(), key=lambda run: (axes.seeds or [shared.seed]).index(run.config.seed)
+    )
     root = expanded(values.output_dir)
     if values.dry_run:
         console.show_plan(runs, root)

@@ -16,7 +16,7 @@ from absl import app, flags
 from gps_keras import BalancedBuffer, DCTCodec, GPSPlus, ReservoirBuffer
 from gps_keras.core.augmentation import Augmentation
 from gps_keras.core.batch import Batch
-from gps_keras.core.codec import Codec
+from gps_keras.core.codec import Codec, cell_means
 from gps_keras.core.draws import Draws
 from gps_keras.data.stream import batches
 from gps_keras.encoders.heads import embedding
@@ -25,7 +25,6 @@ from gps_keras.experiments.runs.plan import Plan, make_plan
 from gps_keras.experiments.runs.training import training_batches
 from gps_keras.gps.ncm import NCMReadout
 from gps_keras.gps.scr import projection_head, supcon_loss
-from gps_keras.gps_plus.dct import cell_means
 from gps_keras.gps_plus.learner import LDAReadout
 from gps_keras.lda.cosine import CosineDiscriminant
 

@@ -1,10 +1,12 @@
-"""The methods that the paper compares GPS with. See docs/methods.md."""
+"""The methods that the paper compares GPS with, and some more. See docs/methods.md."""
 
 from gps_keras.baselines.agem import AGEM
 from gps_keras.baselines.aser import ASER, ASERBuffer
 from gps_keras.baselines.common import NoMemory
+from gps_keras.baselines.derpp import DERPP
 from gps_keras.baselines.dvc import DVC
 from gps_keras.baselines.er import ER
+from gps_keras.baselines.er_ace import ERACE
 from gps_keras.baselines.ewc import EWC
 from gps_keras.baselines.finetune import FineTune
 from gps_keras.baselines.lwf import LwF

@@ -68,7 +68,7 @@ class HeadLearner(Learner):
     The arguments are described in `ER`.
     """
 
-    cosine = False
+    cosine = keeps_logits = False
     _saved_arguments = (*Learner._saved_arguments, "max_classes")
     _memory_type: type = ReservoirBuffer
     _counts_tasks = False
@@ -94,6 +94,9 @@ class HeadLearner(Learner):
         outputs = require_count("max_classes", max_classes)
         if memory.max_classes not in (None, outputs):
             raise InputError(f"The buffer has max_classes={memory.max_classes}, not {outputs}.")
+        logits = memory.fields.get("logits")
+        if self.keeps_logits and (logits is None or logits.shape[1:] != (outputs,)):
+            raise InputError(f"The buffer needs fields={{'logits': ({outputs},)}}.")
         generator = np.random.default_rng([seed, 1])
         self.head = dense(self.feature_size, outputs, generator, use_bias=not self.cosine)
         self.seen_classes = SeenClasses(outputs, lambda: int(memory.class_count.numpy()))
@@ -105,7 +108,9 @@ class HeadLearner(Learner):
         cls, recipe: Recipe, memory: ReservoirBuffer | None = None, **settings: Any
     ) -> Self:
         """The learner of a run, by default on a plain reservoir."""
-        memory = memory or ReservoirBuffer(recipe.buffer, recipe.image_shape, recipe.factor)
+        fields = {"logits": (recipe.classes,)} if cls.keeps_logits else None
+        shape = recipe.buffer, recipe.image_shape, recipe.factor
+        memory = memory or ReservoirBuffer(*shape, fields=fields)
         settings.update(replay_batch_size=recipe.replay_batch_size, seed=recipe.seed)
         return cls(memory=memory, max_classes=recipe.classes, **settings)
 
@@ -114,11 +119,6 @@ class HeadLearner(Learner):
         """The learner of a run that replays nothing."""
         memory = NoMemory(recipe.image_shape)
         return cls(memory=memory, max_classes=recipe.classes, seed=recipe.seed)
-
-    def end_task(self) -> None:
-        super().end_task()
-        if self._counts_tasks:
-            self.tasks_done.assign_add(1)
 
     @property
     def max_classes(self) -> int:

@@ -73,6 +73,7 @@ class LwF(HeadLearner):
 
     def end_task(self) -> None:
         super().end_task()
+        self.tasks_done.assign_add(1)
         self._copy_to_teacher()
 
     def _copy_to_teacher(self) -> None:

@@ -82,8 +82,8 @@ class ImageClassifier:
             ResNet-18 from scratch a size that suits the first images.
         buffer: A replay method's budget, in full-size images. None is 200.
         precision, encoder_scaling, flip, seed: These have the meanings of the flags of `main`.
-        factor, batch_size, replay_batch_size, candidates, learning_rate: So have these, for a
-            method that trains. None is the method's default.
+        factor, codec, replay, enlarge, batch_size, replay_batch_size, candidates, learning_rate: So
+            have these, for a method that trains. None is the method's default.
         **arguments: The method's hyperparameters, such as `shrinkage=1.0`.
 
     Example:
@@ -122,6 +122,9 @@ class ImageClassifier:
         flip: bool | None = None,
         seed: int = 0,
         factor: int | None = None,
+        codec: str | None = None,
+        replay: str | None = None,
+        enlarge: str | None = None,
         batch_size: int | None = None,
         replay_batch_size: int | None = None,
         candidates: int | None = None,
@@ -139,6 +142,9 @@ class ImageClassifier:
                 precision=precision,
                 buffer=buffer,
                 factor=factor,
+                codec=codec,
+                replay=replay,
+                enlarge=enlarge,
                 batch_size=batch_size,
                 replay_batch_size=replay_batch_size,
                 candidates=candidates,

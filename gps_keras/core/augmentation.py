@@ -58,9 +58,13 @@ class Augmentation:
             images = tf.where(loses_colour, _grey(images), images)
         return images
 
+    def of(self, batch: Batch, draws: Draws) -> Batch:
+        """The batch with its images augmented."""
+        return batch._replace(images=self(batch.images, draws))
+
     def with_views(self, batch: Batch, draws: Draws) -> Batch:
         """The batch's rows, then an augmented copy of each."""
-        return batch.join(batch._replace(images=self(batch.images, draws)))
+        return batch.join(self.of(batch, draws))
 
 
 def draw_boxes(

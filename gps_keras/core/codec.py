@@ -18,24 +18,31 @@ _SAME_SHARE = 0.95
 class Codec(abc.ABC):
     """Turns full-size images into uint8 codes of one size, and codes into network inputs.
 
-    Full-size images have values from 0 to 255. Network inputs are float32, from 0 to 1.
+    A subclass defines `encode` and `decode`. Full-size images have values from 0 to 255. Network
+    inputs are float32, from 0 to 1.
+
+    Args:
+        image_shape: The height, width and channels of a full-size image.
+        factor: f, by which each side of a thumbnail is shrunk.
 
     Attributes:
-        code_shape: The shape of one code.
-        input_shape: The shape of one network input.
+        code_shape: The shape of one code: a thumbnail's, unless a subclass sets another.
+        input_shape: The shape of one network input: a full-size image's, likewise.
         group_size: How many codes of one class make one replay image.
+
+    Example:
+        docs/methods.md has a whole subclass.
     """
 
-    code_shape: tuple[int, ...]
-    input_shape: tuple[int, ...]
     group_size = 1
 
-    def __init__(self, image_shape: Sequence[int], factor: int) -> None:
+    def __init__(self, image_shape: Sequence[int], factor: int = 2) -> None:
         if len(image_shape) != 3:
             raise InputError(f"image_shape must be (H, W, C), but is {image_shape}.")
         self.image_shape = tuple(require_count("Each size in image_shape", n) for n in image_shape)
         self.factor = require_count("factor", factor)
         self.thumbnail_shape = tuple(n or 0 for n in thumbnail_shape(self.image_shape, factor))
+        self.code_shape, self.input_shape = self.thumbnail_shape, self.image_shape
 
     def slots(self, budget: int) -> int:
         """How many codes to keep in the bytes of `budget` full-size images."""
@@ -72,9 +79,12 @@ class Codec(abc.ABC):
         return found
 
     def _could_encode(self, image: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        same = codes == self.encode(tf.constant(image[None]), Draws(0)).numpy()
         # Rounding in another batch may have changed a few bytes.
-        return same.reshape(len(codes), -1).mean(1) > _SAME_SHARE
+        return self._share_of_same_bytes(image, codes) > _SAME_SHARE
+
+    def _share_of_same_bytes(self, image: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        same = codes == self.encode(tf.constant(image[None]), Draws(0)).numpy()
+        return same.reshape(len(codes), -1).mean(1)
 
     def get_config(self) -> dict[str, Any]:
         return {"image_shape": self.image_shape, "factor": self.factor, **hyperparameters_of(self)}
@@ -96,3 +106,8 @@ def thumbnail_shape(shape: tuple[int | None, ...], factor: int) -> tuple[int | N
         )
     sides = [None if side is None else side // factor for side in (height, width)]
     return (*batch, *sides, channels)
+
+
+def cell_means(images: tf.Tensor, factor: int) -> tf.Tensor:
+    """Averages float images (N, H, W, C) over the cells that `grid_sample` draws from."""
+    return tf.nn.avg_pool2d(images, factor, factor, "VALID") if factor > 1 else images

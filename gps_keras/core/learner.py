@@ -90,6 +90,11 @@ class Learner(StreamModel):
     def end_task(self) -> None:
         self.memory.end_task()
 
+    @property
+    def uses_task_ends(self) -> bool:
+        hooks = type(self).end_task, type(self.memory).end_task
+        return hooks != (Learner.end_task, ReplayBuffer.end_task)
+
     def replay(self, draws: Draws) -> Batch:
         """Draws a replay batch from the buffer, which may be empty."""
         return self.memory.sample(self.replay_batch_size, draws, self.padded)

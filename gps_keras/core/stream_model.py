@@ -105,6 +105,11 @@ class StreamModel(PredictingModel):
     def end_task(self) -> None:
         """Runs once after each task's last batch. Call it yourself after `train_on_batch`."""
 
+    @property
+    def uses_task_ends(self) -> bool:
+        """Whether `end_task` does anything, so that the method needs to know where tasks end."""
+        return type(self).end_task is not StreamModel.end_task
+
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         """Learns from a batch. Within a graph of your own, its values go unchecked."""
         batch = inputs.training_batch(data, self.image_shape, self.max_classes)
@@ -163,6 +168,8 @@ class StreamModel(PredictingModel):
             count = require_count("count", count, self.max_classes)
             for _, own in self.tunable_parts(config):
                 own.update({"max_classes": count} if "max_classes" in own else {})
+                if "logits" in own.get("fields", ()):
+                    own["fields"]["logits"] = [count]
         copy = self.from_config(config)
         pairs = list(zip(self.weights, copy.weights, strict=True))
         if self.compiled:

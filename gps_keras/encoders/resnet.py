@@ -13,6 +13,8 @@ from gps_keras.encoders.conv_norm import ConvNorm
 from gps_keras.encoders.cpu.training import train_on_cpu
 from gps_keras.utils.tensors import has_gpu
 
+NAME = "reduced_resnet18"
+
 _WIDTHS = (20, 40, 80, 160)
 _BLOCKS_PER_STAGE = 2
 _REFERENCE_POOL = 4
@@ -91,7 +93,7 @@ def reduced_resnet18(
     images = keras.Input(tuple(input_shape))
     stage_maps = ResNetTrunk(3 if stages else 1, seed)(images)
     if stages:
-        return keras.Model(images, stage_maps, name="reduced_resnet18")
+        return keras.Model(images, stage_maps, name=NAME)
     (maps,) = stage_maps
     window = [
         min(side, _REFERENCE_POOL) if side < 3 * _REFERENCE_POOL else side // 2
@@ -99,4 +101,4 @@ def reduced_resnet18(
     ]
     pooled = keras.layers.AveragePooling2D(window, dtype="float32")(maps)
     features = keras.layers.Flatten(dtype="float32")(pooled)
-    return keras.Model(images, features, name="reduced_resnet18")
+    return keras.Model(images, features, name=NAME)

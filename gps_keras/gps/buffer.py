@@ -13,28 +13,48 @@ from gps_keras.core.buffer import EMPTY, Embed, ReplayBuffer
 from gps_keras.core.codec import Codec
 from gps_keras.core.draws import Draws
 from gps_keras.gps.sampling import grid_concat, grid_sample, upsample
-from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.errors import InputError, require_choice, require_count
 
 
 @keras.saving.register_keras_serializable("gps_keras")
 class GPSCodec(Codec):
-    """Stores a grid sample of each image and replays mosaics. A factor of 1 stores it whole."""
+    """Stores a random pixel of each cell. To store other thumbnails, override `encode`.
 
-    def __init__(self, image_shape: Sequence[int], factor: int = 2) -> None:
+    Args:
+        image_shape: The height, width and channels of a full-size image.
+        factor: f, the side of a cell. With 1, images are stored whole.
+        replay: "mosaics" of f² thumbnails of one class, or single "enlarged" ones.
+        enlarge: How a thumbnail gets its full size back, for the class means and for replay:
+            "repeat" its pixels, or interpolate them as "bilinear".
+
+    Example:
+        >>> memory = ReservoirBuffer(100, codec=GPSCodec((32, 32, 3), enlarge="bilinear"))
+    """
+
+    def __init__(
+        self,
+        image_shape: Sequence[int],
+        factor: int = 2,
+        replay: str = "mosaics",
+        enlarge: str = "repeat",
+    ) -> None:
         super().__init__(image_shape, factor)
-        self.code_shape = self.thumbnail_shape
-        self.input_shape = self.image_shape
-        self.group_size = self.factor**2
+        self.replay = require_choice("replay", replay, ("mosaics", "enlarged"))
+        self.enlarge = require_choice("enlarge", enlarge, ("repeat", "bilinear"))
+        self.group_size = self.factor**2 if replay == "mosaics" else 1
         self._size = (self.image_shape[0], self.image_shape[1])
 
     def slots(self, budget: int) -> int:
-        return budget * self.group_size
+        return budget * self.factor**2
 
     def encode(self, images: tf.Tensor, draws: Draws) -> tf.Tensor:
         return grid_sample(images, self.factor, draws)
 
     def decode(self, codes: tf.Tensor) -> tf.Tensor:
-        return self.view(upsample(codes, self.factor, self._size, data_format="channels_last"))
+        factor = self.factor
+        if self.enlarge == "bilinear":
+            codes, factor = tf.image.resize(codes, [n * factor for n in self.code_shape[:2]]), 1
+        return self.view(upsample(codes, factor, self._size, data_format="channels_last"))
 
     def assemble(self, groups: tf.Tensor) -> tf.Tensor:
         return self.view(grid_concat(groups, self._size, data_format="channels_last"))
@@ -44,7 +64,16 @@ class GPSCodec(Codec):
         cells = image[: rows * factor, : columns * factor].reshape(
             rows, factor, -1, factor, channels
         )
-        return (cells == codes[:, :, None, :, None]).all(-1).any((2, 4)).all((1, 2))
+        sampled = (cells == codes[:, :, None, :, None]).all(-1).any((2, 4)).all((1, 2))
+        # A subclass may store other values than the image's own.
+        return sampled | (self._share_of_same_bytes(image, codes) == 1)
+
+    def get_config(self) -> dict[str, Any]:
+        # A subclass need not take the arguments that it leaves at their defaults.
+        own = {"replay": self.replay, "enlarge": self.enlarge}
+        return super().get_config() | {
+            n: x for n, x in own.items() if x not in ("mosaics", "repeat")
+        }
 
 
 @keras.saving.register_keras_serializable("gps_keras")

@@ -71,7 +71,7 @@ class SCR(Learner):
 
         def update() -> None:
             plain = stream.join(replay)
-            augmented = plain._replace(images=self.augment(plain.images, draws))
+            augmented = self.augment.of(plain, draws)
             self.descend(self.differentiate(lambda: self.objective(plain, augmented)))
 
         self.if_rows(replay, update)

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from gps_keras.core.codec import Codec
+from gps_keras.core.codec import Codec, cell_means
 from gps_keras.core.draws import Draws
 from gps_keras.gps_plus.bits import GAIN_BITS, MEAN_BITS, allocate, pack, unpack
 from gps_keras.utils.errors import InputError
@@ -124,8 +124,3 @@ def _transform(
     for matrix in (columns, rows, colours):
         planes = tf.transpose(true_product(planes, matrix.T), [0, 3, 1, 2])
     return planes
-
-
-def cell_means(images: tf.Tensor, factor: int) -> tf.Tensor:
-    """Averages float images (N, H, W, C) over the cells that `grid_sample` draws from."""
-    return tf.nn.avg_pool2d(images, factor, factor, "VALID") if factor > 1 else images

@@ -12,7 +12,8 @@ from gps_keras.core.recipe import Recipe
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.encoders.names import FROM_SCRATCH, READING, is_pretrained
 from gps_keras.encoders.protocol import named_encoder
-from gps_keras.encoders.resnet import reduced_resnet18
+from gps_keras.encoders.resnet import NAME, reduced_resnet18
+from gps_keras.methods.codecs import with_codec
 from gps_keras.methods.settings import Kind, Settings
 from gps_keras.methods.table import BUILT_IN, Method, find_method
 from gps_keras.methods.tuning import own_optimizer, with_hyperparameters
@@ -20,8 +21,6 @@ from gps_keras.utils.errors import InputError
 from gps_keras.utils.messages import argument, message
 from gps_keras.utils.notes import note
 from gps_keras.utils.tensors import dtype_policy
-
-_RESNET = "reduced_resnet18"
 
 
 def new_learner(
@@ -37,10 +36,8 @@ def new_learner(
     with dtype_policy(None if method.frozen else config.precision):
         if method.frozen:
             recipe = dataclasses.replace(recipe, encoder=encoder(recipe.image_shape))
-        learner, optimizer = (
-            method.build(recipe),
-            method.optimizer(config.learning_rate or method.learning_rate),
-        )
+        learner = with_codec(method.build(recipe), config)
+        optimizer = method.optimizer(config.learning_rate or method.learning_rate)
         arguments: dict[str, Any] = {}
         # A plug-in may have its reasons for no mirror images.
         if learner.flip != config.flip and (learner.flip or method.frozen or not method.flips):
@@ -80,6 +77,8 @@ def as_built(config: Kind, learner: StreamModel) -> Kind:
         "factor": buffer.codec.factor if buffer else 1,
         "replay_batch_size": learner.replay_batch_size if buffer else None,
     }
+    if buffer and buffer.fields and config.replay:
+        own["replay"] = "enlarged"
     rate, wanted = own_optimizer(learner).get_config()["learning_rate"], config.learning_rate
     if wanted and isinstance(rate, float) and not math.isclose(rate, wanted, rel_tol=1e-6):
         own["learning_rate"] = float(f"{rate:.6g}")
@@ -92,7 +91,7 @@ def as_built(config: Kind, learner: StreamModel) -> Kind:
 
 def encoder_name(config: Settings, learner: StreamModel) -> str:
     """A plug-in may bring a network of its own in place of the default."""
-    is_own = config.encoder == FROM_SCRATCH and learner.encoder.name != _RESNET
+    is_own = config.encoder == FROM_SCRATCH and learner.encoder.name != NAME
     return learner.encoder.name if is_own else str(config.encoder)
 
 
@@ -108,7 +107,7 @@ def _reseed(learner: StreamModel, optimizer: keras.Optimizer, seed: int) -> None
 
     def weights_from(seed: int) -> list[np.ndarray]:
         own: dict[str, Any] = {"seed": seed}
-        if learner.encoder.name == _RESNET:
+        if learner.encoder.name == NAME:
             stages = len(learner.output_shapes) > 1
             own["encoder"] = reduced_resnet18(learner.encoder_shape, seed, stages)
         return with_hyperparameters(learner, optimizer, {}, **own)[0].get_weights()

@@ -21,7 +21,7 @@ from gps_keras.encoders.names import (
     default_rate,
     is_pretrained,
 )
-from gps_keras.methods.table import BUILT_IN, DEFAULT_METHOD, Method, find_method
+from gps_keras.methods.table import BUILT_IN, DEFAULT_METHOD, Method, find_method, usual_storage
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.hyperparameters import format_method_args, parse_method_args
 from gps_keras.utils.messages import argument
@@ -64,6 +64,20 @@ class Settings(Options):
         "K, the replay buffer's size in full-size images. Default: one per class."
     )
     factor: int | None = option("f, by which each side of a stored image is shrunk. Default: 2.")
+    codec: str | None = option(
+        "What the buffer stores: gps (a random pixel of each cell), mean, middle or dct. It makes "
+        "any replay method shrink by --factor. Default: the method's own.",
+        choices=("gps", "mean", "middle", "dct"),
+    )
+    replay: str | None = option(
+        "How thumbnails are replayed: as mosaics, or singly and enlarged. Default: mosaics.",
+        choices=("mosaics", "enlarged"),
+    )
+    enlarge: str | None = option(
+        "How a thumbnail is enlarged, for the class means and for replay: repeat or bilinear. "
+        "Default: repeat.",
+        choices=("repeat", "bilinear"),
+    )
     batch_size: int | None = option(
         "Stream images per step. Default: 10; 64 for slda and slda_plus, and 128 for iid."
     )
@@ -75,8 +89,8 @@ class Settings(Options):
     )
     epochs: int | None = option("For iid: passes over the pooled data. Default: 50.")
     learning_rate: float | None = option(
-        "The optimiser's rate. Default: 0.1, or 0.002 for gps_plus. A pretrained --encoder has "
-        "no default."
+        "The optimiser's rate. Default: 0.1; 0.03 for derpp, and 0.002 for gps_plus. A pretrained "
+        "--encoder has no default."
     )
     seed: int = option(
         "Decides class order, stream order, weights and every draw. Default: 0.",
@@ -103,9 +117,37 @@ class Settings(Options):
         values = {name: getattr(self, name) for name in self.names()}
         return values | {"method_args": format_method_args(self.method_args)}
 
+    def fixed(self, method: Method) -> dict[str, Any]:
+        """The settings that do not apply to `method`, each with the value that a run records."""
+        usual = usual_storage(self.method)
+        shrinks = method.has_memory and (method.shrinks or self.codec)
+        has_thumbnails = shrinks and (self.codec or usual.get("codec")) != "dct"
+        fixed = {
+            "buffer": (not method.has_memory, None),
+            "factor": (not shrinks, 1),
+            "codec": (not method.has_memory, None),
+            "replay": (not has_thumbnails, None),
+            "enlarge": (not has_thumbnails, None),
+            "replay_batch_size": (not method.has_memory, None),
+            "candidates": (not (method.has_memory and method.selects), None),
+            "learning_rate": (method.frozen, None),
+            "epochs": (not method.epochs, None),
+        }
+        # A mosaic has no logits of its own.
+        always = {"replay": "enlarged"} if usual.get("replay") == "enlarged" else {}
+        return always | {name: value for name, (is_fixed, value) in fixed.items() if is_fixed}
+
+    def defaults(self, method: Method) -> dict[str, Any]:
+        """Those that depend on no data, and on no other default."""
+        own = ("batch_size", "replay_batch_size", "epochs")
+        usual = {"factor": DEFAULT_FACTOR, "precision": "float32"} | usual_storage(self.method)
+        return usual | {name: getattr(method, name) for name in own}
+
     def require_same(self, names: Iterable[str], stored: Mapping[str, Any], whose: str) -> None:
         """Refuses any of these settings that is given, and is not that of a stored model."""
         given = self.as_stored()
+        known = {name: value for name, value in stored.items() if value is not None}
+        stored = usual_storage(stored.get("method")) | known
         for name in names:
             if given[name] not in (None, stored.get(name)):
                 raise InputError.of(
@@ -186,21 +228,6 @@ def recipe_of(config: Settings, size: int, classes: int = 0) -> Recipe:
     return recipe
 
 
-def fixed_settings(method: Method) -> dict[str, Any]:
-    """The settings that do not apply to `method`, each with the value that a run records."""
-    fixed = {
-        "buffer": (not method.has_memory, None),
-        "factor": (not (method.has_memory and method.shrinks), 1),
-        "tasks": (method.epochs, 1),
-        "first_task_classes": (method.epochs, None),
-        "replay_batch_size": (not method.has_memory, None),
-        "candidates": (not (method.has_memory and method.selects), None),
-        "learning_rate": (method.frozen, None),
-        "epochs": (not method.epochs, None),
-    }
-    return {name: value for name, (is_fixed, value) in fixed.items() if is_fixed}
-
-
 def _require_suitable(config: Settings, method: Method, encoder: str) -> None:
     if encoder == (FROM_SCRATCH if method.frozen else PATCHES):
         raise InputError.of(
@@ -229,21 +256,12 @@ def _require_available(encoder: str) -> None:
 
 
 def _with_method_defaults(config: Kind, method: Method) -> tuple[Kind, list[str]]:
-    rate = config.learning_rate
-    if not rate and not method.frozen:
-        rate = default_rate(config.encoder, method.learning_rate)
+    settings = {n: x for n, x in config.defaults(method).items() if getattr(config, n) is None}
     replay = config.replay_batch_size or method.replay_batch_size or 0
-    settings: dict[str, Any] = {
-        "buffer": config.buffer,
-        "factor": config.factor or DEFAULT_FACTOR,
-        "batch_size": config.batch_size or method.batch_size,
-        "replay_batch_size": replay,
-        "candidates": config.candidates or _CANDIDATES_PER_REPLAYED * replay,
-        "epochs": config.epochs or method.epochs,
-        "precision": config.precision or "float32",
-        "learning_rate": rate,
-        **{name: x for name, x in fixed_settings(method).items() if hasattr(config, name)},
-    }
+    settings["candidates"] = config.candidates or _CANDIDATES_PER_REPLAYED * replay
+    if not config.learning_rate and not method.frozen:
+        settings["learning_rate"] = default_rate(config.encoder, method.learning_rate)
+    settings |= config.fixed(method)
     if settings["candidates"] and settings["candidates"] < replay:
         template = "{--candidates}={given} is fewer than the {replay} images to replay. Raise it."
         raise InputError.of(template, given=config.candidates, replay=replay)

@@ -91,9 +91,13 @@ BUILT_IN = {
     "agem": _method("baselines:AGEM.from_recipe", 10, shrinks=False),
     "aser": _method("baselines.aser:build", 10, shrinks=False),
     "scr+aser": _method("baselines.aser:build_scr", 100, shrinks=False),
+    "derpp": _method("baselines:DERPP.from_recipe", 10, shrinks=False, learning_rate=0.03),
+    "derpp+gps": _method("baselines:DERPP.from_recipe", 10, learning_rate=0.03),
     "dvc": _method("baselines:DVC.from_recipe", 10, shrinks=False, selects=True),
     "er": _method("baselines:ER.from_recipe", 10, shrinks=False),
     "er+gps": _method("baselines:ER.from_recipe", 10),
+    "er_ace": _method("baselines:ERACE.from_recipe", 10, shrinks=False),
+    "er_ace+gps": _method("baselines:ERACE.from_recipe", 10),
     "ewc": _method("baselines:EWC.memoryless", None, shrinks=False),
     "finetune": _method("baselines:FineTune.memoryless", None, shrinks=False),
     "iid": _method("baselines:FineTune.memoryless", None, shrinks=False, batch_size=128, epochs=50),
@@ -107,6 +111,20 @@ METHODS = dict(BUILT_IN)
 """Also those that plug-ins have registered."""
 
 DEFAULT_METHOD = "gps"
+
+_OWN_STORAGE = {
+    "gps_plus": {"codec": "dct"},
+    "derpp": {"replay": "enlarged"},
+    "derpp+gps": {"replay": "enlarged"},
+}
+
+
+def usual_storage(name: str | None) -> dict[str, str | None]:
+    """The defaults of --codec, --replay and --enlarge. Only its builder knows a plug-in's."""
+    if name not in BUILT_IN:
+        return {}
+    codec = "gps" if BUILT_IN[name].shrinks else None
+    return {"codec": codec, "replay": "mosaics", "enlarge": "repeat"} | _OWN_STORAGE.get(name, {})
 
 
 def register_method(name: str, method: Method) -> None:

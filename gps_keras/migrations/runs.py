@@ -9,7 +9,7 @@ import numpy as np
 from gps_keras.data.reading import Reading
 from gps_keras.migrations.learners import FIRST_READING
 
-# The settings that formats 2 and 3 added, each with the value that earlier runs had in effect.
+# The settings that formats 2 to 4 added, each with the value that earlier runs had in effect.
 _ADDITIONS = {
     "method_args": None,
     "encoder": "resnet18",
@@ -18,6 +18,9 @@ _ADDITIONS = {
     "first_task_classes": None,
     "class_order": None,
     "group_folders": False,
+    **dict.fromkeys(("codec", "replay", "enlarge", "disjoint_share", "blur", "test_every")),
+    "stream": "disjoint",
+    "imbalance": 1.0,
 }
 
 
@@ -54,9 +57,12 @@ def with_additions(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {**_ADDITIONS, **settings}
 
 
-def without_unused_additions(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A folder's name comes from its settings, and must stay as an earlier release made it."""
-    unused = [name for name, usual in _ADDITIONS.items() if settings[name] in (None, usual)]
+def without_unused_additions(settings: Mapping[str, Any], **own: Any) -> dict[str, Any]:
+    """A folder's name comes from its settings, and must stay as an earlier release made it.
+
+    `own` are the values that were in effect where they depend on the method.
+    """
+    unused = [name for name, x in (_ADDITIONS | own).items() if settings.get(name) in (None, x)]
     return {name: value for name, value in settings.items() if name not in unused}
 
 

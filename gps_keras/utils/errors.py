@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 from gps_keras.utils.messages import Message, joined, message
 
@@ -49,6 +50,15 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
         template = "{name} must be a whole number of at least {minimum}, but is {value!r}."
         raise InputError.of(template, name=name, minimum=minimum, value=value)
     return int(value)
+
+
+def require_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Returns `value`, if it is one of `choices`."""
+    if value not in choices:
+        *others, last = choices
+        template = "{name} must be {others} or {last}, but is {value!r}."
+        raise InputError.of(template, name=name, others=", ".join(others), last=last, value=value)
+    return value
 
 
 def require_version(what: object, found: object, newest: int) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from gps_keras.utils.errors import InputError, require_count
+from gps_keras.utils.errors import InputError, require_choice, require_count
 from gps_keras.utils.messages import argument
 
 
@@ -47,7 +47,5 @@ def _check(field: dataclasses.Field[Any], value: object) -> None:
     if isinstance(value, str) and (not value or "\n" in value or "\r" in value):
         template = "{name} is empty or holds a line break. Give it a plain value."
         raise InputError.of(template, name=name)
-    if rules["choices"] and value not in rules["choices"]:
-        *others, last = rules["choices"]
-        template = "{name} must be {others} or {last}, but is {value!r}."
-        raise InputError.of(template, name=name, others=", ".join(others), last=last, value=value)
+    if rules["choices"]:
+        require_choice(name, value, rules["choices"])

@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from gps_keras.encoders.names import is_pretrained
 from gps_keras.experiments.reports import units
 from gps_keras.experiments.reports.record import FinishedRun
+from gps_keras.methods.table import DEFAULT_METHOD
 from gps_keras.utils.text import counted
 
 _OF_THE_DATA = (
@@ -22,6 +23,10 @@ _OF_THE_DATA = (
     "holdout",
     "continue_from",
     "first_task_classes",
+    "stream",
+    "disjoint_share",
+    "blur",
+    "imbalance",
 )
 _SHOWN_ELSEWHERE = ("method", "buffer", "factor", "tasks", *_OF_THE_DATA)
 
@@ -65,6 +70,8 @@ class Group:
 
         self.accuracy = Spread.of(run.accuracy for run in runs)
         self.forgetting = Spread.of(run.forgetting for run in runs)
+        anytime = [run.anytime_accuracy for run in runs]
+        self.anytime = None if np.isnan(anytime).any() else Spread.of(anytime)
         matrices = [run.matrix for run in runs]
         self.matrix = np.mean(matrices, axis=0)
         self.curves = np.ma.masked_invalid(matrices).mean(2).filled(np.nan)
@@ -77,6 +84,14 @@ class Group:
         self.devices = _each_unless_equal([run.device for run in runs])
         commits = _each_unless_equal([run.commit or "unknown" for run in runs])
         self.commits = commits if any(run.commit for run in runs) else []
+
+    def differences(self, other: "Group", measure: str = "accuracy") -> list[float]:
+        """This group's figure less the other's, for each seed that both have.
+
+        Runs of one seed share their stream, which the differences therefore leave out.
+        """
+        theirs = {run.seed: getattr(run, measure) for run in other.runs}
+        return [getattr(run, measure) - theirs[run.seed] for run in self.runs if run.seed in theirs]
 
 
 class Comparison:
@@ -99,6 +114,19 @@ class Comparison:
         alike = [each.options for each in self.groups if each.family == group.family]
         varied = {n: v for n, v in group.options.items() if any(o.get(n) != v for o in alike)}
         return group.family + (f" ({units.flags(varied)})" if varied else "")
+
+    def baseline(self, name: str | None = None) -> Group:
+        """The row of this name. By default, of those with several seeds, the paper's or the best."""
+        labelled = self.labels(self.groups)
+        return labelled.get(name or "") or max(
+            self.groups,
+            key=lambda g: (
+                len(g.runs) > 1,
+                g.family == DEFAULT_METHOD,
+                -len(g.options),
+                g.factor == 2,
+            ),
+        )
 
     def labels(self, groups: Sequence[Group]) -> dict[str, Group]:
         """Names for a figure, with K and f where they vary."""

@@ -113,6 +113,8 @@ def _names(run: FinishedRun) -> Iterator[str]:
     parts += [
         slug(run.settings[name]) for name in ("encoder", "method_args") if name in run.settings
     ]
+    choices = ("codec", "replay", "enlarge", "stream", "imbalance")
+    parts += [slug(str(run.settings[name])) for name in choices if name in run.settings]
     parts += [factor > 2 and f"f{factor}", f"seed{run.seed}"]
     name = "-".join(filter(None, parts))
     yield name

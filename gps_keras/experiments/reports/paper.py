@@ -80,6 +80,7 @@ _NARROWING = (
     "continue_from",
     "first_task_classes",
 )
+_OTHER_METHOD = {"method_args", "encoder", "flip", "codec", "replay", "enlarge"}
 # These identify a complete set under any name, and in results that do not say `data.complete`.
 _COMPLETE_FINGERPRINTS = {
     "dce1d97726489e1e63be085a316384f8b1e8cca492dfedd63e8556bb7d27f487": "cifar100",
@@ -129,7 +130,7 @@ PUBLISHED = {each.cell: each for each in _published()}
 def counterpart(run: FinishedRun) -> Published | None:
     """The paper's result for the same experiment, if it has one."""
     dataset, settings = _whole_benchmark(run), run.settings
-    if dataset is None or {"method_args", "encoder", "flip"} & set(settings):
+    if dataset is None or _OTHER_METHOD & set(settings):
         return None
     defaults = vars(BUILT_IN[run.method]) if run.method in BUILT_IN else {}
     if run.is_offline:
@@ -172,7 +173,9 @@ def _whole_benchmark(run: FinishedRun) -> str | None:
     name = _COMPLETE_FINGERPRINTS.get(run.fingerprint)
     if name is None and run.results["data"].get("complete"):
         name = run.data_name
-    if name not in NAMED_SETS or any(run.results["config"].get(flag) for flag in _NARROWING):
+    if {"stream", "imbalance"} & set(run.settings):
+        return None
+    if name not in NAMED_SETS or any(map(run.results["config"].get, _NARROWING)):
         return None
     benchmark = NAMED_SETS[name].benchmark
     tasks = 1 if run.is_offline else benchmark.tasks

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from gps_keras.experiments.runs.config import DECIDING
-from gps_keras.methods.table import BUILT_IN
+from gps_keras.methods.table import BUILT_IN, usual_storage
+from gps_keras.migrations.runs import without_unused_additions
 from gps_keras.storage.run_folder import read_settings
 from gps_keras.utils.text import digest
 
 _UNPUBLISHED = ("data_dir", "output_dir")
 # These name no content that the data's fingerprint covers, so two paths must stay apart.
 _TOLD_APART = ("continue_from", "plugin", "encoder")
-_USUAL = {"precision": "float32", "encoder": "resnet18", "flip": True, "group_folders": False}
 
 
 class FinishedRun:
@@ -27,6 +27,7 @@ class FinishedRun:
         experiment: Equal for runs that differ only in their seed.
         matrix: The accuracy matrix, with NaN for tasks that were not yet seen or not tested.
         accuracy, forgetting: NaN if no image was tested.
+        anytime_curve: (tests, 2), the step and the accuracy of each test within the stream.
         state_bytes: All that the learner keeps, if the run's release counted it.
 
     Raises:
@@ -56,6 +57,9 @@ class FinishedRun:
             self.accuracy = _checked(results, "average_end_accuracy", float | int, most=1)
             self.forgetting = _checked(results, "forgetting", float | int, most=1)
 
+        self.anytime_curve = _curve(results.get("anytime_curve", []))
+        self.uses_task_ends = bool(results.get("uses_task_ends"))
+
         parts = results.get("state_bytes")
         self.state_bytes = sum(_checked(parts, name, int) for name in parts) if parts else None
         self.train_seconds: float = _checked(results, "train_seconds", float | int)
@@ -66,6 +70,11 @@ class FinishedRun:
         self.device: str = _checked(environment, "device", str)
         commit = _checked(environment, "commit", str | None)
         self.commit: str | None = commit or _checked(results, "commit", str | None)
+
+    @property
+    def anytime_accuracy(self) -> float:
+        """NaN for a run without such tests."""
+        return float(self.anytime_curve[:, 1].mean()) if len(self.anytime_curve) else math.nan
 
     def has_outcome_of(self, other: "FinishedRun") -> bool:
         return np.array_equal(self.matrix, other.matrix, equal_nan=True)
@@ -98,7 +107,9 @@ def _deciding_settings(config: dict[str, Any]) -> dict[str, Any]:
         config = config | {"class_order": digest(config["class_order"])}
     # A plug-in cannot change a built-in method.
     names = {*DECIDING, *_TOLD_APART} - {"seed", "plugin" if config["method"] in BUILT_IN else ""}
-    return {n: v for n, v in config.items() if n in names and v not in (None, _USUAL.get(n))}
+    usual = usual_storage(config["method"]) | {"precision": "float32"}
+    config = without_unused_additions(config, **usual)
+    return {name: value for name, value in config.items() if name in names and value is not None}
 
 
 def _checked(content: dict[str, Any], key: str, kind: Any, most: float = math.inf) -> Any:
@@ -107,6 +118,13 @@ def _checked(content: dict[str, Any], key: str, kind: Any, most: float = math.in
     if not isinstance(value, kind) or (is_number and not (0 <= value <= most and value < 2**63)):
         raise ValueError(f"its {key} is {value!r:.40}")
     return value
+
+
+def _curve(points: Any) -> np.ndarray:
+    curve = np.array([(step, accuracy) for step, accuracy in points], float).reshape(-1, 2)
+    if not np.all((curve >= 0) & (curve <= [2**63, 1])):
+        raise ValueError("its anytime_curve is not one of steps and accuracies")
+    return curve
 
 
 def _matrix(rows: Any, *task_counts: int) -> np.ndarray:

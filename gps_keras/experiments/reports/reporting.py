@@ -29,7 +29,8 @@ def report_runs(
     title: str,
     with_pictures: bool,
     publish_to: Path | None,
-) -> tuple[dict[str, Table], list[tuple[str, str]]]:
+    baseline: str | None = None,
+) -> tuple[dict[str, list[Table]], list[tuple[str, str]]]:
     """Writes the report of all runs under `roots`. Returns its tables, and what it left out."""
     found, problems = find_runs(roots)
     if not found:
@@ -51,6 +52,13 @@ def report_runs(
         copies = places_to_publish(runs, published, publish_to)
 
     comparisons, pictures = groups.compare(runs), {}
+    if baseline not in (
+        None,
+        *(names := {x for each in comparisons for x in each.labels(each.groups)}),
+    ):
+        raise InputError(
+            f"--baseline={baseline} names no row. Use one of {'; '.join(sorted(names))}."
+        )
     for run in (run for each in comparisons for run in summary_page.pictured(each)):
         try:
             if with_pictures and run.pictures:
@@ -58,12 +66,15 @@ def report_runs(
         except InputError as error:
             problems.append((f"{run.place}/{PICTURES}", f"{error} The run itself counts."))
     problems += duplicates
-    page = summary_page.summary_page(comparisons, pictures, problems, title)
+    page = summary_page.summary_page(comparisons, pictures, problems, title, baseline)
     write_report(output, page, comparisons)
     for place, run in copies.items():
         place.mkdir(parents=True)
         run_folder.write_json(place / run_folder.RESULTS, run.results)
-    return {each.title: tables.results_table(each) for each in comparisons}, problems
+    shown = {
+        x.title: (tables.results_table(x), tables.paired_table(x, baseline)) for x in comparisons
+    }
+    return {title: list(filter(None, both)) for title, both in shown.items()}, problems
 
 
 def find_runs(roots: Sequence[Path]) -> tuple[list[FinishedRun], list[tuple[str, str]]]:

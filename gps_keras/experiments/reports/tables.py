@@ -4,7 +4,7 @@ import collections
 from collections.abc import Iterable, Sequence
 
 from gps_keras.experiments.reports import paper, units
-from gps_keras.experiments.reports.groups import Comparison, Group
+from gps_keras.experiments.reports.groups import Comparison, Group, Spread
 from gps_keras.experiments.reports.page import Table
 from gps_keras.experiments.reports.record import FinishedRun
 from gps_keras.experiments.reports.units import ABSENT
@@ -27,6 +27,7 @@ def _figures(group: Group) -> dict[str, str]:
         "Accuracy (%)": units.percent(accuracy.mean),
         "SD": units.percent(accuracy.deviation),
         "95% CI": ABSENT if accuracy.margin is None else f"± {units.percent(accuracy.margin)}",
+        "Anytime (%)": units.percent(group.anytime and group.anytime.mean),
         "Seeds": str(len(group.runs)),
         "Paper": published_text(paper.counterpart(group.first)),
         "Paper's GPS": published_text(paper.gps_reference(group.first)),
@@ -37,6 +38,30 @@ def _figures(group: Group) -> dict[str, str]:
         "Extra state": units.size(group.extra_state_bytes),
         "All state": units.size(group.state_bytes),
     }
+
+
+def paired_table(comparison: Comparison, baseline: str | None = None) -> Table | None:
+    """Each row that shares two or more seeds with the baseline, against it seed by seed."""
+    labelled, base = comparison.labels(comparison.groups), comparison.baseline(baseline)
+    against = next(label for label, group in labelled.items() if group is base)
+    rows = []
+    for label, group in labelled.items():
+        measures = {"accuracy": label}
+        if group.anytime and base.anytime:
+            measures["anytime_accuracy"] = f"{label}, anytime"
+        for measure, name in measures.items():
+            if group is not base and len(differences := group.differences(base, measure)) > 1:
+                rows.append((name, *paired_cells(differences)))
+    header = (f"Against {against}", "Paired difference", "95% CI", "Seeds ahead")
+    return Table(header, rows, "<>>>") if rows else None
+
+
+def paired_cells(differences: Sequence[float]) -> tuple[str, str, str]:
+    """Their mean in points, its interval, and how many are above zero."""
+    spread = Spread.of(100 * each for each in differences)
+    mean, margin = spread.mean, spread.margin or 0
+    ahead = f"{sum(each > 0 for each in differences)} of {len(differences)}"
+    return f"{mean:+.1f}", f"{mean - margin:+.1f} to {mean + margin:+.1f}", ahead
 
 
 def published_text(published: paper.Published | None) -> str:

@@ -36,6 +36,7 @@ class Progress:
     """
 
     accuracy_matrix: list[list[float | None]] = dataclasses.field(default_factory=list)
+    anytime_curve: list[list[float]] = dataclasses.field(default_factory=list)
     batches: int = 0
     last_logs: dict[str, float] | None = None
     train_seconds: float = 0.0

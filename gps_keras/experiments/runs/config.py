@@ -7,12 +7,12 @@ from typing import Any, Self
 
 from gps_keras.data.reading import Reading
 from gps_keras.methods.settings import Settings
-from gps_keras.methods.table import find_method
+from gps_keras.methods.table import Method, find_method, usual_storage
 from gps_keras.migrations.runs import with_additions, without_unused_additions
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, require_number
 from gps_keras.utils.options import option
 
-_CHOICES = ("method_args", "encoder", "encoder_scaling", "flip")
+_CHOICES = ("method_args", "encoder", "encoder_scaling", "flip", "codec", "replay", "enlarge")
 _FIXED_BY_A_MODEL = ("method", "image_size", "buffer", "factor", "precision", *_CHOICES)
 _DEFAULTED_BY_A_MODEL = ("batch_size", "replay_batch_size", "learning_rate", "epochs")
 
@@ -37,6 +37,23 @@ class RunConfig(Reading, Settings):
     first_task_classes: int | None = option(
         "Classes in a larger first task. The rest are spread over the other tasks."
     )
+    stream: str | None = option(
+        "disjoint: each class keeps to its task. blurry: some classes come in all tasks. "
+        "Default: disjoint.",
+        choices=("disjoint", "blurry"),
+    )
+    disjoint_share: float | None = option(
+        "In a blurry stream, the share of the classes that keeps to its task. Default: 0.5."
+    )
+    blur: float | None = option(
+        "In a blurry stream, the share of the other classes' images that leaves its task. "
+        "Default: 0.1."
+    )
+    imbalance: float = option(
+        "A long tail: the largest class's training images over the smallest's. Default: 1.",
+        default=1.0,
+    )
+    test_every: int | None = option("Also test every so many steps, for the anytime accuracy.")
     max_classes: int | None = option("Use only the first classes, by sorted name.")
     max_per_class: int | None = option("Use at most this many training images per class.")
     shuffle_classes: bool = option(
@@ -91,12 +108,25 @@ class RunConfig(Reading, Settings):
             raise InputError("--test_dataset is for --continue_from. Use evaluate to score a run.")
         if not 0 <= self.holdout < 1:
             raise InputError(f"--holdout must be at least 0 and below 1, but is {self.holdout}.")
+        require_number("--imbalance", self.imbalance, 1)
+        for name in ("disjoint_share", "blur"):
+            require_number(f"--{name}", getattr(self, name) or 0, 0, 1)
+
+    def fixed(self, method: Method) -> dict[str, Any]:
+        fixed = super().fixed(method)
+        if method.epochs:
+            fixed |= {"tasks": 1, "first_task_classes": None, "stream": "disjoint"}
+        if method.epochs or self.stream != "blurry":
+            fixed |= {"disjoint_share": None, "blur": None}
+        return fixed
+
+    def defaults(self, method: Method) -> dict[str, Any]:
+        return super().defaults(method) | {"stream": "disjoint", "disjoint_share": 0.5, "blur": 0.1}
 
     def deciding(self) -> dict[str, Any]:
         """The settings that must stay the same for a run to resume."""
-        return without_unused_additions(
-            {n: x for n, x in self.as_stored().items() if n in DECIDING}
-        )
+        settings = {name: x for name, x in self.as_stored().items() if name in DECIDING}
+        return without_unused_additions(settings, **usual_storage(self.method))
 
     def inheriting(self, earlier: Mapping[str, Any]) -> Self:
         """With the settings of the model that the run continues."""

@@ -26,7 +26,7 @@ from gps_keras.storage import run_folder
 from gps_keras.storage.learnt import note_if_unrecorded
 from gps_keras.storage.origin import Origin
 from gps_keras.utils.errors import InputError
-from gps_keras.utils.messages import as_flags
+from gps_keras.utils.messages import argument, as_flags
 from gps_keras.utils.notes import notes_to
 from gps_keras.utils.system import expanded
 from gps_keras.utils.text import a_few, digest, refuse_lookalikes
@@ -64,6 +64,13 @@ class Plan:
         # The images left over get no step of their own: one on so few can undo much of the task.
         return max(1, len(task.train.rows) // self.batch_size)
 
+    def steps_before(self, task: int) -> int:
+        return sum(map(self.steps, self.tasks[:task]))
+
+    def tests_after(self, step: int) -> bool:
+        """Whether an anytime test follows this step of the whole run."""
+        return bool(self.config.test_every and step % self.config.test_every == 0)
+
 
 def make_plan(config: RunConfig, earlier: Origin | None = None) -> Plan:
     """`earlier` is needed only where `continue_from` is not a run."""
@@ -96,7 +103,7 @@ def _plan(config: RunConfig, earlier: Origin | None, rules: Rules) -> Plan:
         data = load_data(config, growing=bool(known), released_split=True)
     if given_flip is None and (is_named_set(config, data) or rules.always_flips):
         config = dataclasses.replace(config, flip=True)
-    notes = [*data.notes, *(f"{as_flags(x)} does not apply to {config.method}." for x in unused)]
+    notes = [*data.notes, *(f"{as_flags(x)} does not apply to {_kind(config, x)}." for x in unused)]
     config = wanted = dataclasses.replace(config, class_order=read_class_order(config, data))
     if earlier and rules.leaves_out_learnt:
         with notes_to(notes.append):
@@ -119,7 +126,7 @@ def _plan(config: RunConfig, earlier: Origin | None, rules: Rules) -> Plan:
     place = expanded(config.output_dir or _RUNS / name)
     if earlier and place.resolve().is_relative_to(earlier.folder.resolve()):
         raise InputError("The run folder is inside --continue_from. Choose another --output_dir.")
-    return Plan(
+    plan = Plan(
         config=dataclasses.replace(config, output_dir=str(place)),
         recipe=recipe,
         classes=classes,
@@ -132,6 +139,16 @@ def _plan(config: RunConfig, earlier: Origin | None, rules: Rules) -> Plan:
         notes=notes,
         earlier_test=earlier_test,
     )
+    if (config.test_every or 0) > (steps := plan.steps_before(len(tasks))):
+        raise InputError(f"--test_every is more than the run's {steps:,} steps. Lower it.")
+    return plan
+
+
+def _kind(config: RunConfig, unused: str) -> str:
+    """What it is about the run that leaves a setting unused."""
+    if unused in map(argument, ("disjoint_share", "blur")):
+        return "a disjoint stream"
+    return f"{config.method}" + (f" with the codec {config.codec}" * (config.codec == "dct"))
 
 
 def _earlier_test(config: RunConfig, earlier: Origin, tasks: list[Task]) -> Unseen | None:

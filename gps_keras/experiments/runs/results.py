@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,10 @@ def results_of(
     optimizer = own_optimizer(learner)
     hyperparameters, buffer = all_hyperparameters(learner, optimizer), learner.replay_buffer()
     described = optimizer.get_config() | {"name": type(optimizer).__name__}
+    curve = progress.anytime_curve
+    # An offline method's stream has each image once an epoch.
+    labels = np.concatenate([task.train.labels for task in plan.tasks])
+    counts = np.bincount(labels, minlength=len(plan.classes)) // (plan.config.epochs or 1)
     return {
         "config": {**plan.config.as_stored(), "method_args": _plain(hyperparameters)},
         "given_method_args": format_method_args(plan.config.method_args),
@@ -43,10 +48,14 @@ def results_of(
             "complete": plan.data.paper_tasks is not None,
         },
         "classes": plan.classes,
+        "class_images": dict(zip(plan.classes, counts.tolist(), strict=True)),
         "task_classes": [task.classes for task in plan.tasks],
         "accuracy_matrix": progress.accuracy_matrix,
         "average_end_accuracy": average_end_accuracy(progress.accuracy_matrix),
         "forgetting": forgetting(progress.accuracy_matrix),
+        "anytime_accuracy": statistics.fmean(x for _, x in curve) if curve else None,
+        "anytime_curve": curve,
+        "uses_task_ends": learner.uses_task_ends,
         "train_seconds": progress.train_seconds,
         "memory": {
             **{n: getattr(buffer, n, 0) for n in ("budget_bytes", "used_bytes", "exemplars")},

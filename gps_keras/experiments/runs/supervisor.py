@@ -25,7 +25,7 @@ from gps_keras.utils.text import printable
 class Supervisor(keras.callbacks.Callback):
     """Keeps `progress` and the checkpoint current. It must run after the evaluation.
 
-    A signal waits while there is work to save. A task is saved before its test, which a signal
+    A signal waits while there is work to save. The run is saved before each test, which a signal
     therefore ends at once.
     """
 
@@ -34,9 +34,9 @@ class Supervisor(keras.callbacks.Callback):
         self._plan = plan
         self._progress = progress
         self._saved_at = time.monotonic()
-        self._steps = [plan.steps(task) for task in plan.tasks]
-        done = sum(self._steps[: len(progress.accuracy_matrix)]) + progress.batches
-        self._display = console.StepProgress(done, sum(self._steps), plan.batch_size)
+        self._done = plan.steps_before(len(progress.accuracy_matrix)) + progress.batches
+        total = plan.steps_before(len(plan.tasks))
+        self._display = console.StepProgress(self._done, total, plan.batch_size)
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -67,13 +67,14 @@ class Supervisor(keras.callbacks.Callback):
         steps = min(batch + 1 - self._first, self._last - progress.batches)
         progress.train_seconds += time.monotonic() - self._started
         progress.batches += steps
+        self._done += steps
         self._free_slots -= steps * self._plan.batch_size
         if not math.isfinite(logs["loss"]):
             raise self._diverged()
         if is_last := progress.batches == self._last:
             progress.last_logs = {name: float(np.mean(value)) for name, value in logs.items()}
         due = time.monotonic() - self._saved_at >= self._plan.config.checkpoint_seconds
-        if is_last or due or self._signals.heard:
+        if is_last or due or self._signals.heard or self._plan.tests_after(self._done):
             self._checkpoint()
         self._display.advance(self._task + 1, steps, logs["loss"], self._free_slots <= 0)
         if is_last:
@@ -87,7 +88,7 @@ class Supervisor(keras.callbacks.Callback):
         progress = self._progress
         images = sum(len(task.train.rows) for task in self._plan.tasks[: self._task + 1])
         console.show_task(
-            progress.accuracy_matrix, len(self._steps), progress.train_seconds, images
+            progress.accuracy_matrix, len(self._plan.tasks), progress.train_seconds, images
         )
         progress.batches, progress.last_logs = 0, None
         self._checkpoint()

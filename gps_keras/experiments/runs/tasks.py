@@ -15,6 +15,7 @@ from gps_keras.data import ImageSet, Split
 from gps_keras.data.io.text import read_lines
 from gps_keras.data.io.tree import DiskFile
 from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.streams import blurred, long_tail
 from gps_keras.migrations.runs import CURRENT_RULES, Rules
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.text import a_few, refuse_lookalikes
@@ -46,6 +47,8 @@ class Selection:
 
 @dataclasses.dataclass(frozen=True)
 class Task:
+    """`classes` are its own, and it is tested on them. A blurry one also trains on others."""
+
     classes: list[str]
     train: Selection
     test: Selection
@@ -131,9 +134,13 @@ def make_tasks(
     train_rows = [np.random.default_rng(0).permutation(rows) for rows in train_rows[:count]]
     if config.holdout:
         train_rows, test_rows = _hold_out(data, train_rows, config.holdout, bool(known))
+    train_rows = long_tail([rows[: config.max_per_class] for rows in train_rows], config.imbalance)
+    groups = [order[:first], *groups] if first else groups
+    streams = [[train_rows[index] for index in classes] for classes in groups]
+    if config.stream == "blurry":
+        streams = blurred(streams, config.disjoint_share or 0, config.blur or 0, generator)
     tasks = []
-    for classes in [order[:first], *groups] if first else groups:
-        train = [train_rows[index][: config.max_per_class] for index in classes]
+    for classes, train in zip(groups, streams, strict=True):
         test = [test_rows[index] for index in classes]
         passes = [generator.permutation(np.concatenate(train)) for _ in range(config.epochs or 1)]
         tasks.append(

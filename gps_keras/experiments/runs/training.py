@@ -13,6 +13,7 @@ from gps_keras.core.stream_model import StreamModel
 from gps_keras.data.stream import batches
 from gps_keras.encoders.names import READING
 from gps_keras.experiments.runs import capacity, console
+from gps_keras.experiments.runs.anytime import AnytimeTests
 from gps_keras.experiments.runs.checkpoint import Progress, load_checkpoint, room_needed
 from gps_keras.experiments.runs.ending import Ending
 from gps_keras.experiments.runs.environment import describe_environment, device_line
@@ -44,7 +45,7 @@ def build_learner(plan: Plan) -> StreamModel:
     else:
         learner = new_learner(*wanted, plan.rules.reading or READING)
     # Launching a step costs a GPU more than computing it. The weights are the same either way.
-    if has_gpu() and not learner.frozen:
+    if has_gpu() and not learner.frozen and not plan.config.test_every:
         learner.steps_per_execution = _STEPS_PER_CALL_ON_A_GPU
     return learner
 
@@ -106,7 +107,7 @@ def _stream_tasks(plan: Plan, learner: StreamModel, progress: Progress) -> NCMCa
     means = keras.callbacks.LambdaCallback(
         on_epoch_end=lambda _, logs: logs.update({n: np.mean(x) for n, x in logs.items()})
     )
-    callbacks = [evaluation, means, board, supervisor]
+    callbacks = [evaluation, AnytimeTests(plan, progress, evaluation), means, board, supervisor]
     with supervisor.watching():
         for index in range(len(progress.accuracy_matrix), len(plan.tasks)):
             stream = training_batches(plan, plan.tasks[index], done=progress.batches)
@@ -137,6 +138,11 @@ def _end_task(
 def _remarks(plan: Plan, learner: StreamModel) -> Iterator[str]:
     if layers := getattr(learner.encoder, "layers_read", None):
         yield f"The encoder is read at these layers: {', '.join(layers)}."
+    if plan.config.stream == "blurry" and learner.uses_task_ends:
+        yield (
+            f"{plan.config.method} needs to know where tasks end, which a blurry stream does not "
+            f"say. It is told of the {len(plan.tasks)} nominal ends, though classes cross them."
+        )
     has_it = has_gpu() or (has_bfloat16() if learner.frozen else convolves_in_bfloat16())
     if plan.config.precision == "mixed_bfloat16" and not has_it:
         yield "This processor cannot compute in bfloat16, so --precision makes the run slower."

@@ -1,16 +1,31 @@
 """The axes of a grid, read from the text of their flags."""
 
 import dataclasses
+import itertools
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+from absl import flags
+
+from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.methods.table import BUILT_IN
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.hyperparameters import parse_method_args
+from gps_keras.utils.options import kind_of
 from gps_keras.utils.system import expanded
 
 _MOST_RUNS = 100_000
+_ONE_FOR_ALL = ("output_dir", "method_args")
+_FIELDS = {field.name: field for field in dataclasses.fields(RunConfig)}
+_PARSERS = {
+    bool: flags.BooleanParser(),
+    int: flags.IntegerParser(),
+    float: flags.FloatParser(),
+    str: flags.ArgumentParser(),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +39,18 @@ class Budget:
 class Axes:
     """Each axis from the text of its flag. An empty one was not given, and takes its default."""
 
-    def __init__(self, texts: Mapping[str, str | None]) -> None:
+    def __init__(self, texts: Mapping[str, str | None], grid: Sequence[str] = ()) -> None:
+        texts, others = dict(texts), dict[str, list[Any]]()
+        for axis in grid:
+            name, _, text = (part.strip() for part in axis.partition("="))
+            if not name.isidentifier() or not text or name in _ONE_FOR_ALL:
+                raise InputError(f"--grid={axis} is no axis. Write as in learning_rate=0.1,0.03.")
+            if name in others or texts.get(f"{name}s"):
+                raise InputError(f"The grid has {name} twice. Keep one.")
+            if f"{name}s" in texts:
+                texts[f"{name}s"] = text
+            else:
+                others[name] = [_value(name, item) for item in _items(f"--grid={name}", text)]
         # A path may have a comma in it.
         if (path := texts["datasets"]) and os.path.exists(expanded(path)):  # noqa: PTH110
             self.datasets = [path]
@@ -36,7 +62,29 @@ class Axes:
         self.buffers = [_budget(item) for item in _items("--buffers", texts["buffers"])]
         self.factors = _numbers("--factors", texts["factors"])
         self.seeds = _numbers("--seeds", texts["seeds"])
-        _require_few("The grid", math.prod(len(axis) or 1 for axis in vars(self).values()))
+        axes = *vars(self).values(), *others.values()
+        _require_few("The grid", math.prod(len(axis) or 1 for axis in axes))
+        self.others = others
+
+    def variants(self, shared: RunConfig) -> Iterator[RunConfig]:
+        """`shared` at each point of the axes of --grid."""
+        for values in itertools.product(*self.others.values()):
+            point = dict(zip(self.others, values, strict=True))
+            own = {name: point.pop(name) for name in _FIELDS if name in point}
+            yield dataclasses.replace(
+                shared, **own, method_args={**(shared.method_args or {}), **point}
+            )
+
+
+def _value(name: str, word: str) -> Any:
+    """Of a flag, as `main` reads it, or else of a hyperparameter."""
+    try:
+        if name in _FIELDS:
+            return _PARSERS[kind_of(_FIELDS[name])].parse(word)
+        return parse_method_args(f"{name}={word}")[name]
+    except ValueError:
+        kind = kind_of(_FIELDS[name]).__name__ if name in _FIELDS else "number, and it is no flag"
+        raise InputError(f"--grid gives {name} the value {word!r}, which is no {kind}.") from None
 
 
 def _methods(item: str) -> list[str]:

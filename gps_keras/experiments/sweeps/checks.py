@@ -26,8 +26,8 @@ def require_runnable(runs: Sequence[SweepRun], earlier: Mapping[str, Any]) -> No
             named = NAMED_SETS.get(config.dataset)
             if side := config.image_size or (named and named.benchmark.image_size):
                 recipe_of(config, side)
-            if config.method_args and not earlier and config.method not in built:
-                built.add(config.method)
+            if config.method_args and not earlier and (config.method, config.codec) not in built:
+                built.add((config.method, config.codec))
                 _require_hyperparameters(config, side or _SIDE_IF_UNKNOWN)
         except InputError as error:
             template = "{run} cannot run. {cause} A run that needs other flags needs its own sweep."

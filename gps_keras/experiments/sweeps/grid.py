@@ -3,18 +3,18 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from gps_keras.data.catalog import NAMED_SETS, resolved, short_name
 from gps_keras.encoders.names import is_pretrained
-from gps_keras.experiments.runs.config import RunConfig
+from gps_keras.experiments.runs.config import DECIDING, RunConfig
 from gps_keras.experiments.runs.datasets import load_data, with_absolute_paths
 from gps_keras.experiments.sweeps.axes import Axes, Budget
 from gps_keras.experiments.sweeps.run import SweepRun
 from gps_keras.methods.plugins import load_plugin
-from gps_keras.methods.settings import DEFAULT_FACTOR, fixed_settings
+from gps_keras.methods.settings import DEFAULT_FACTOR
 from gps_keras.methods.table import BUILT_IN, DEFAULT_METHOD, Method, find_method
 from gps_keras.utils.errors import InputError
 from gps_keras.utils.system import absolute
@@ -25,7 +25,7 @@ _NOT_GIVEN = (None,)
 
 
 def make_runs(axes: Axes, shared: RunConfig, earlier: Mapping[str, Any]) -> list[SweepRun]:
-    """Lists the runs seed by seed, so that a sweep cut short still has every cell of a table.
+    """The runs at one point of the axes of --grid.
 
     Args:
         shared: The settings of all runs. Its `output_dir` is the folder above theirs.
@@ -69,9 +69,9 @@ def make_runs(axes: Axes, shared: RunConfig, earlier: Mapping[str, Any]) -> list
             seed=seed,
         )
         # Runs that differ only in what their method ignores become equal.
-        ignored: dict[str, Any] = dict.fromkeys(fixed_settings(method))
+        ignored: dict[str, Any] = dict.fromkeys(config.fixed(method))
         config = dataclasses.replace(config, **ignored)
-        folder = root / _name(labels[dataset], config, method)
+        folder = root / _name(labels[dataset], config, method, axes.others)
         runs[folder.name] = SweepRun(config, folder)
     return list(runs.values())
 
@@ -101,7 +101,7 @@ def _labels(datasets: list[str]) -> dict[str, str]:
     }
 
 
-def _name(label: str, config: RunConfig, method: Method) -> str:
+def _name(label: str, config: RunConfig, method: Method, varied: Iterable[str]) -> str:
     """Other settings add a digest, unless they are defaults: a new flag renames no folder."""
     defaults = RunConfig().deciding()
     # A pretrained encoder has another default rate.
@@ -118,6 +118,8 @@ def _name(label: str, config: RunConfig, method: Method) -> str:
     for name in ("class_list", "class_order", "continue_from"):
         if path := getattr(config, name):
             others[name] = Path(path).name
+    # A flag that decides no result would give the runs of its axis one folder.
+    others |= {name: x for name, x in config.as_stored().items() if name in set(varied) - DECIDING}
     parts = (
         label,
         config.method,

@@ -22,6 +22,8 @@ _COLUMNS = Table(
         ("Accuracy", "The mean over tasks after the last one, averaged over seeds."),
         ("SD", "The sample standard deviation of the accuracy. It needs two seeds."),
         ("95% CI", "The t interval of the mean accuracy. It needs two seeds."),
+        ("Anytime", "The mean accuracy of the tests within the stream, on the classes so far."),
+        ("Paired difference", "In points, between runs of one seed, with its t interval."),
         ("Forgetting", "How far a task ends below its best, averaged over tasks and seeds."),
         ("Training time", "Time in training steps, averaged over seeds."),
         ("Peak RAM, GPU", "The most that any seed's process held."),
@@ -48,9 +50,10 @@ def summary_page(
     pictures: Mapping[FinishedRun, Pictures],
     left_out: Sequence[tuple[str, str]],
     title: str,
+    baseline: str | None = None,
 ) -> Page:
     runs = {run for each in comparisons for group in each.groups for run in group.runs}
-    sections = [_comparison(each, pictures) for each in comparisons]
+    sections = [_comparison(each, pictures, baseline) for each in comparisons]
     if pairs := resolution_pairs(comparisons):
         caption = (
             "gps and scr under equal settings, at the K nearest to one image per class. "
@@ -94,7 +97,9 @@ def resolution_pairs(comparisons: Sequence[Comparison]) -> list[tuple[Group, Gro
     return sorted(chosen, key=sizes.__getitem__) if len(set(sizes.values())) > 1 else []
 
 
-def _comparison(comparison: Comparison, pictures: Mapping[FinishedRun, Pictures]) -> Section:
+def _comparison(
+    comparison: Comparison, pictures: Mapping[FinishedRun, Pictures], baseline: str | None
+) -> Section:
     results = tables.results_table(comparison)
     shared, devices = dict(comparison.shared_options), comparison.devices
     if shared.get("shuffle_classes"):
@@ -111,10 +116,14 @@ def _comparison(comparison: Comparison, pictures: Mapping[FinishedRun, Pictures]
         notes.append(
             "gps_plus is not in the paper: Paper's GPS is another method on the same data and K."
         )
+    told = sorted({group.first.method for group in comparison.groups if group.first.uses_task_ends})
+    if told and "stream" in comparison.example.settings:
+        notes.append(f"These were told where the blurry tasks end: {', '.join(told)}.")
     figures = [figure for part in _parts(comparison) for figure in _charts(comparison, *part)]
     figures += _galleries(comparison, pictures)
-    blocks: list[str | Table] = [results, " ".join(notes), tables.seeds_table(comparison)]
-    return Section(comparison.title, blocks, figures)
+    paired = tables.paired_table(comparison, baseline)
+    blocks = results, " ".join(notes), paired, tables.seeds_table(comparison)
+    return Section(comparison.title, [block for block in blocks if block], figures)
 
 
 def _parts(comparison: Comparison) -> list[tuple[list[Group], int | None]]:
@@ -146,6 +155,8 @@ def _charts(comparison: Comparison, groups: list[Group], budget: int | None) -> 
         add("curves", "Accuracy over tasks", caption, charts.curves(shown))
         caption = f"The mean over seeds. {charts.MATRICES_HINT}"
         add("matrices", "Accuracy matrices", caption, charts.matrices(streamed))
+    if tested := {label: group for label, group in shown.items() if group.anytime}:
+        add("anytime", "Anytime accuracy", charts.ANYTIME_HINT, charts.anytime(tested))
     on_gpu = all(group.gpu_bytes for group in shown.values())
     memory = "Peak GPU memory" if on_gpu else "Peak RAM"
     peaks = [group.gpu_bytes if on_gpu else group.host_bytes for group in shown.values()]
