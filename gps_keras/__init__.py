@@ -17,8 +17,12 @@ if _TYPE_CHECKING:
     from gps_keras.classifier.image_classifier import ImageClassifier
     from gps_keras.classifier.lessons import Lesson
     from gps_keras.classifier.predictions import Prediction
+    from gps_keras.core.augmentation import Augmentation
+    from gps_keras.core.batch import Batch
     from gps_keras.core.codec import Codec
+    from gps_keras.core.draws import Draws
     from gps_keras.core.learner import Learner
+    from gps_keras.core.losses import cross_entropy, masked_mean
     from gps_keras.encoders.pretrained import load_backbone
     from gps_keras.encoders.resnet import reduced_resnet18
     from gps_keras.gps.buffer import GPSCodec, ReservoirBuffer
@@ -56,6 +60,11 @@ _MODULES = {
     "SLDA": "lda.slda",
     "SLDAPlus": "lda.slda_plus",
     "Learner": "core.learner",
+    "Batch": "core.batch",
+    "Draws": "core.draws",
+    "Augmentation": "core.augmentation",
+    "cross_entropy": "core.losses",
+    "masked_mean": "core.losses",
     "Method": "methods.table",
     "register_method": "methods.table",
     "load_backbone": "encoders.pretrained",

@@ -22,6 +22,7 @@ from gps_keras.experiments.sweeps import console, grid, schedule
 from gps_keras.experiments.sweeps.axes import Axes
 from gps_keras.experiments.sweeps.checks import require_runnable
 from gps_keras.experiments.sweeps.resources import Resources
+from gps_keras.experiments.sweeps.run import SweepRun
 from gps_keras.storage.places import holds_model
 from gps_keras.storage.run_folder import read_results
 from gps_keras.utils.log import as_log
@@ -64,7 +65,7 @@ def _sweep(values: FlagValues, arguments: list[str]) -> None:
     shared = RunConfig(output_dir=values.output_dir, **flag_values(values, _PASSED_ON))
     resources = Resources(**flag_values(values, Resources.names()))
     with stopping(), _off_the_gpus():
-        named = {}
+        named = dict[str, SweepRun]()
         for variant in axes.variants(shared):
             own = grid.make_runs(axes, variant, earlier := _earlier_settings(variant))
             require_runnable(own, earlier)

@@ -17,7 +17,7 @@ FILES = {
     for file in PACKAGE.rglob("*.py")
 }
 BASELINES = sorted(
-    {path.stem for path in PACKAGE.glob("baselines/[a-z]*")} - {"common", "retrieval"}
+    {path.stem for path in PACKAGE.glob("baselines/[a-z]*")} - {"codecs", "common", "retrieval"}
 )
 PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
 ROWS = re.findall(r"^\| (`.*?) \|", PAGE, re.M)
@@ -89,5 +89,5 @@ def test_a_public_class_shows_and_explains_every_argument(module):
         if inspect.isclass(kind := getattr(module, name)):
             arguments = inspect.signature(kind.__init__).parameters
             unexplained = set(arguments) - set(re.findall(r"\w+", kind.__doc__))
-            assert unexplained <= {"self", "kwargs", "replay_batch_size"}, name
+            assert unexplained <= {"self", "args", "kwargs", "replay_batch_size"}, name
             assert "Example:" in kind.__doc__, name

@@ -2,7 +2,7 @@
 
 from gps_keras.baselines.agem import AGEM
 from gps_keras.baselines.aser import ASER, ASERBuffer
-from gps_keras.baselines.common import NoMemory
+from gps_keras.baselines.common import HeadLearner, NoMemory
 from gps_keras.baselines.derpp import DERPP
 from gps_keras.baselines.dvc import DVC
 from gps_keras.baselines.er import ER

@@ -25,6 +25,10 @@ class AGEM(HeadLearner):
 
     _counts_tasks = True
 
+    def end_task(self) -> None:
+        super().end_task()
+        self.tasks_done.assign_add(1)
+
     def learn(self, stream: Batch, draws: Draws) -> None:
         gradient = self.differentiate(lambda: self.objective(stream))
 

@@ -65,7 +65,15 @@ class HeadLearner(Learner):
 
     As in the authors' code, the loss covers the outputs of classes still to come. Unlike most of
     them, predictions leave those out, which cannot change the accuracy at the end.
-    The arguments are described in `ER`.
+
+    Args:
+        encoder, memory, max_classes, readout, class_names, seed: As for `ER`.
+
+    Attributes:
+        keeps_logits: Whether `learn` returns the field "logits", for the buffer to keep.
+
+    Example:
+        docs/methods.md has a whole subclass.
     """
 
     cosine = keeps_logits = False

@@ -10,7 +10,7 @@ from gps_keras.core.augmentation import Augmentation
 from gps_keras.core.batch import Batch
 from gps_keras.core.draws import Draws
 from gps_keras.core.losses import cross_entropy, masked_mean
-from gps_keras.utils.errors import require_number
+from gps_keras.utils.errors import InputError
 
 
 @keras.saving.register_keras_serializable("gps_keras")
@@ -31,7 +31,9 @@ class DERPP(HeadLearner):
 
     def __init__(self, *args: Any, alpha: float = 0.3, beta: float = 0.5, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.alpha, self.beta = require_number("alpha", alpha), require_number("beta", beta)
+        if not (alpha >= 0 and beta >= 0):
+            raise InputError(f"alpha and beta must be at least 0, but are {alpha} and {beta}.")
+        self.alpha, self.beta = alpha, beta
         self.augment = Augmentation(min_area=0.75, jitter=0, hue=0, grey_chance=0, flip=self.flip)
 
     def learn(self, stream: Batch, draws: Draws) -> dict[str, tf.Tensor]:

@@ -21,7 +21,7 @@ class Augmentation:
     Colour follows kornia 0.4.1, which SCR was published with: brightness is added, contrast
     multiplies, and the four steps run in one random order a batch.
 
-    Attributes:
+    Args:
         min_area: The smallest share of the image that a crop keeps.
         jitter: The largest change of brightness, contrast and saturation.
         hue: The largest change of hue, in turns.
@@ -31,6 +31,9 @@ class Augmentation:
             black, its mean grey or its own grey.
         shared: One draw serves the whole batch.
         flip: Whether half of the images are mirrored.
+
+    Example:
+        >>> mild = Augmentation(min_area=0.75, jitter=0, hue=0, grey_chance=0)
     """
 
     min_area: float = 0.2

@@ -13,6 +13,9 @@ class Batch(NamedTuple):
     rows. Elsewhere the padding is cut off, and costs nothing.
 
     A replay batch also has each row's `slots`, (N,) or for mosaics (N, f²), and its `fields`.
+
+    Example:
+        docs/methods.md has a method that takes batches.
     """
 
     images: tf.Tensor

@@ -16,7 +16,13 @@ class Draws:
     """The random numbers of one step. Each call gives fresh ones, with or without XLA.
 
     Calls are numbered while the graph is traced, so draw before a `tf.while_loop`, or `repeat`.
-    `xla` tells the users of a random choice that the step is compiled, and should not branch on it.
+
+    Args:
+        seed, step: These decide every number.
+        xla: Tells the users of a random choice that the step is compiled, and should not branch.
+
+    Example:
+        >>> codes = GPSCodec((8, 8, 3)).encode(np.zeros((1, 8, 8, 3), "uint8"), Draws(seed=0))
     """
 
     def __init__(self, seed: int | tf.Tensor, step: int | tf.Tensor = 0, xla: bool = False) -> None:

@@ -9,7 +9,7 @@ EXCLUDED = -1e9
 
 
 def cross_entropy(logits: tf.Tensor, labels: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
-    """The mean of `row_cross_entropy` over the real rows."""
+    """The softmax cross-entropy of logits (N, classes), as a mean over the real rows."""
     return masked_mean(row_cross_entropy(logits, labels), mask)
 
 
@@ -51,5 +51,6 @@ def cosine_cross_entropy(
 
 
 def masked_mean(values: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
+    """The mean of `values` (N,) over the real rows, or 0 if there is none."""
     count = tf.reduce_sum(tf.cast(mask, tf.float32))
     return tf.reduce_sum(tf.where(mask, values, 0.0)) / tf.maximum(count, 1)

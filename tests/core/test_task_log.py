@@ -20,6 +20,9 @@ class Counting(baselines.FineTune):
 
     _counts_tasks = True
 
+    def end_task(self):
+        self.tasks_done.assign_add(1)
+
     def learn(self, stream, draws):
         self._mean_loss.update_state(1.0)
 

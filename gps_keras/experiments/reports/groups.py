@@ -70,8 +70,10 @@ class Group:
 
         self.accuracy = Spread.of(run.accuracy for run in runs)
         self.forgetting = Spread.of(run.forgetting for run in runs)
-        anytime = [run.anytime_accuracy for run in runs]
-        self.anytime = None if np.isnan(anytime).any() else Spread.of(anytime)
+        self.is_tested_anytime = all(len(run.anytime_curve) for run in runs)
+        self.anytime = Spread(math.nan)
+        if self.is_tested_anytime:
+            self.anytime = Spread.of(run.anytime_accuracy for run in runs)
         matrices = [run.matrix for run in runs]
         self.matrix = np.mean(matrices, axis=0)
         self.curves = np.ma.masked_invalid(matrices).mean(2).filled(np.nan)
@@ -116,7 +118,7 @@ class Comparison:
         return group.family + (f" ({units.flags(varied)})" if varied else "")
 
     def baseline(self, name: str | None = None) -> Group:
-        """The row of this name. By default, of those with several seeds, the paper's or the best."""
+        """The row of this name. Otherwise, of those with several seeds, gps or else the best."""
         labelled = self.labels(self.groups)
         return labelled.get(name or "") or max(
             self.groups,

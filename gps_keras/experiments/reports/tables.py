@@ -27,7 +27,7 @@ def _figures(group: Group) -> dict[str, str]:
         "Accuracy (%)": units.percent(accuracy.mean),
         "SD": units.percent(accuracy.deviation),
         "95% CI": ABSENT if accuracy.margin is None else f"± {units.percent(accuracy.margin)}",
-        "Anytime (%)": units.percent(group.anytime and group.anytime.mean),
+        "Anytime (%)": units.percent(group.anytime.mean),
         "Seeds": str(len(group.runs)),
         "Paper": published_text(paper.counterpart(group.first)),
         "Paper's GPS": published_text(paper.gps_reference(group.first)),
@@ -47,7 +47,7 @@ def paired_table(comparison: Comparison, baseline: str | None = None) -> Table |
     rows = []
     for label, group in labelled.items():
         measures = {"accuracy": label}
-        if group.anytime and base.anytime:
+        if group.is_tested_anytime and base.is_tested_anytime:
             measures["anytime_accuracy"] = f"{label}, anytime"
         for measure, name in measures.items():
             if group is not base and len(differences := group.differences(base, measure)) > 1:

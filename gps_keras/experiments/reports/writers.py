@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -147,8 +148,10 @@ def _csv_row(group: Group) -> dict[str, Any]:
         "commits": " ".join(group.commits),
         "fingerprint": run.fingerprint,
         "state_bytes": group.state_bytes,
+        "anytime_accuracy": _percent(group.anytime.mean),
+        "anytime_ci95": _percent(group.anytime.margin),
     }
 
 
 def _percent(fraction: float | None) -> float | None:
-    return None if fraction is None else round(100 * fraction, 4)
+    return None if fraction is None or math.isnan(fraction) else round(100 * fraction, 4)

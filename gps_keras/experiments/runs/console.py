@@ -10,6 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from gps_keras.core.metrics import Matrix, accuracy_text, average_end_accuracy
+from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.runs.plan import Plan
 from gps_keras.utils.hyperparameters import format_method_args
 from gps_keras.utils.log import doing
@@ -38,6 +39,7 @@ def show_plan(plan: Plan, encoder: str, memory: str, device: str) -> None:
         ("Splits", plan.data.splits),
         ("Classes", _classes_line(plan)),
         ("Tasks", tasks if len(plan.tasks) > 1 else ""),
+        ("Stream", _stream_line(plan.config)),
         ("Method", _method_line(plan, encoder)),
         ("Replay buffer", memory if plan.recipe.buffer else ""),
         ("Device", f"{device}, {plan.config.precision}"),
@@ -63,6 +65,16 @@ def _classes_line(plan: Plan) -> str:
     return f"{', '.join(cells)} (training+test)"
 
 
+def _stream_line(config: RunConfig) -> str:
+    parts = [f"a long tail of {config.imbalance:g} to 1"] * (config.imbalance > 1)
+    if config.stream == "blurry":
+        parts.append(
+            f"blurry: {config.disjoint_share:.0%} of the classes keep to their task, and "
+            f"{config.blur:.0%} of the others' images leave it"
+        )
+    return "; ".join(parts)
+
+
 def _method_line(plan: Plan, encoder: str) -> str:
     config, parts = plan.config, [f"batches of {plan.batch_size}"]
     if config.epochs:
@@ -70,6 +82,10 @@ def _method_line(plan: Plan, encoder: str) -> str:
     if config.replay_batch_size:
         pool = f" of {config.candidates} candidates" if config.candidates else ""
         parts.append(f"replay up to {config.replay_batch_size}{pool}")
+    storage = config.deciding()
+    parts += [
+        f"{name} {storage[name]}" for name in ("codec", "replay", "enlarge") if name in storage
+    ]
     if config.learning_rate:
         parts.append(f"learning rate {config.learning_rate:g}")
     parts += filter(
@@ -126,6 +142,11 @@ def _accuracy_rows(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if len(results["accuracy_matrix"]) > 1:
         yield "Average end accuracy", _percent(average)
         yield f"Forgetting{' within this run' * bool(continues)}", _percent(results["forgetting"])
+    if tests := len(results.get("anytime_curve", ())):
+        yield (
+            "Anytime accuracy",
+            f"{_percent(results['anytime_accuracy'])} over {counted(tests, 'test')}",
+        )
     tested = results.get("class_accuracy") or [x for task in results["task_classes"] for x in task]
     if earlier := results.get("earlier_classes"):
         change = f"{earlier['before']:.1%} before and {earlier['after']:.1%} after"

@@ -146,7 +146,7 @@ def _plan(config: RunConfig, earlier: Origin | None, rules: Rules) -> Plan:
 
 def _kind(config: RunConfig, unused: str) -> str:
     """What it is about the run that leaves a setting unused."""
-    if unused in map(argument, ("disjoint_share", "blur")):
+    if unused in (argument("disjoint_share"), argument("blur")):
         return "a disjoint stream"
     return f"{config.method}" + (f" with the codec {config.codec}" * (config.codec == "dct"))
 

@@ -20,7 +20,7 @@ from gps_keras.utils.system import expanded
 _MOST_RUNS = 100_000
 _ONE_FOR_ALL = ("output_dir", "method_args")
 _FIELDS = {field.name: field for field in dataclasses.fields(RunConfig)}
-_PARSERS = {
+_PARSERS: dict[type, Any] = {
     bool: flags.BooleanParser(),
     int: flags.IntegerParser(),
     float: flags.FloatParser(),

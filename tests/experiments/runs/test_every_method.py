@@ -25,6 +25,8 @@ SUMMARISER = 4 * (27 * 4 + 2 * 36 * 4 + 9 * 4 + 5 * 4)
 EXTRA_STATE = {
     "lwf": NETWORK,
     "ewc": 4 * NETWORK,
+    "derpp": 4 * 4 * 8,
+    "derpp+gps": 4 * 4 * 32,
     "dvc": 4 * (9 * 128 + 129 * 4),
     "ssd": 2 * SUMMARISER + 2 * 4 * (8 * 192) + 10 * 192,
 }

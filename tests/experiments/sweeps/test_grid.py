@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import json
 from collections import Counter
 from pathlib import Path
@@ -157,3 +158,55 @@ def test_a_sweep_continues_a_model_folder_as_main_does(runs_of):
     stored = json.loads((model / "model.json").read_text())["settings"]
     (run,) = runs_of("--dataset=cifar100", f"--continue_from={model}")
     assert (run.config.method, run.config.buffer) == (stored["method"], stored["buffer"])
+
+
+def test_a_grid_has_axes_over_flags_and_hyperparameters(runs_of, names_of):
+    axes = [
+        "--grid=learning_rate=0.1,0.03",
+        "--grid=temperature=0.07,0.2",
+        "--grid=flip=true,false",
+    ]
+    runs = runs_of(*axes, "--grid=seed=3,1", "--method_args=projection_size=8")
+    assert [run.config.seed for run in runs] == [3] * 8 + [1] * 8
+    assert len({run.folder for run in runs}) == 16
+    points = {(x.learning_rate, x.flip, *x.method_args.values()) for x in (r.config for r in runs)}
+    assert points == set(itertools.product([0.1, 0.03], [True, False], [8], [0.07, 0.2]))
+    assert "--method_args=projection_size=8,temperature=0.2" in runs[-1].flags
+    # A point shares its folder with the sweep that has that value as a flag, or as its default.
+    both = [*names_of(), *names_of("--learning_rate=0.03")]
+    assert names_of("--grid=learning_rate=0.1,0.03") == both
+    assert names_of("--grid=codec=gps,mean") == [*names_of(), *names_of("--codec=mean")]
+    assert len(set(names_of("--grid=xla=on,off"))) == 2
+
+
+def test_points_that_a_method_or_a_stream_cannot_tell_apart_collapse(runs_of):
+    runs = runs_of("--methods=er,gps", "--grid=replay=mosaics,enlarged", "--grid=blur=0.1,0.3")
+    assert [(run.config.method, run.config.replay) for run in runs] == [
+        ("er", None),
+        ("gps", "mosaics"),
+        ("gps", "enlarged"),
+    ]
+    runs = runs_of("--grid=stream=disjoint,blurry", "--grid=blur=0.1,0.3")
+    assert [run.config.blur for run in runs] == [None, 0.1, 0.3]
+    runs = runs_of("--methods=er", "--factors=2,4", "--codec=mean")
+    assert [run.config.factor for run in runs] == [2, 4]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--grid=learning_rate"], "is no axis"),
+        (["--grid=output_dir=a,b"], "is no axis"),
+        (["--grid=learning_rate=0.1,fast"], "the value 'fast', which is no float"),
+        (["--grid=learning_rate=0.1,0"], "--learning_rate must be above 0"),
+        (["--grid=codec=gps,jpeg"], "--codec must be gps, mean, middle or dct"),
+        (["--grid=codex=gps,mean"], "no number, and it is no flag"),
+        (["--grid=temperatur=0.1,0.2"], "no hyperparameter 'temperatur'"),
+        (["--grid=temperature=0.1,-1"], "temperature must be at least"),
+        (["--grid=blur=0.1", "--grid=blur=0.2"], "has blur twice"),
+        (["--grid=seed=1,2", "--seeds=0-3"], "has seed twice"),
+    ],
+)
+def test_a_bad_axis_is_refused_before_any_run(flags, cause, runs_of, capsys):
+    assert sweep.main(["sweep", *flags]) == 2
+    assert cause in capsys.readouterr().err

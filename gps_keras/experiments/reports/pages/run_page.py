@@ -33,6 +33,8 @@ def run_page(run: FinishedRun, pictures: Pictures, card: Scorecard | None = None
     sections.insert(0 if by_task else len(sections), over_tasks)
     if by_task and not math.isnan(run.accuracy) and (len(run.matrix) > 1 or not scores):
         scores = _task_headlines(run) + scores
+    if len(run.anytime_curve):
+        scores.append(("Anytime accuracy", f"{run.anytime_accuracy:.1%}"))
     figures = galleries.memory_figures(pictures, run, run.method)
     figures += galleries.storage_figures(pictures, run, run.method)
     if figures:
@@ -68,6 +70,9 @@ def _summary(run: FinishedRun) -> str:
             " It continues an earlier run: accuracies are on the new data's test images, "
             f"classified among all {len(run.classes):,} classes."
         )
+    if "stream" in run.settings:
+        told = ", but the method was told where they end" * run.uses_task_ends
+        text += f" The tasks were blurry{told}."
     if run.settings.get("holdout"):
         text += " It was tested on images held out from training, not on the test split."
     return text
@@ -100,13 +105,16 @@ def _against_paper(run: FinishedRun) -> list[str]:
 
 
 def _accuracy_figures(run: FinishedRun) -> list[Figure]:
-    if len(run.matrix) == 1 or math.isnan(run.accuracy):
-        return []
-    alone = {run.method: Group([run])}
-    return [
-        Figure("curve", "Accuracy over tasks", charts.CURVES_HINT, charts.curves(alone)),
-        Figure("matrix", "Accuracy matrix", charts.MATRICES_HINT, charts.matrices(alone)),
-    ]
+    alone, figures = {run.method: Group([run])}, []
+    if len(run.matrix) > 1 and not math.isnan(run.accuracy):
+        figures += [
+            Figure("curve", "Accuracy over tasks", charts.CURVES_HINT, charts.curves(alone)),
+            Figure("matrix", "Accuracy matrix", charts.MATRICES_HINT, charts.matrices(alone)),
+        ]
+    if len(run.anytime_curve):
+        svg = charts.anytime(alone)
+        figures.append(Figure("anytime", "Anytime accuracy", charts.ANYTIME_HINT, svg))
+    return figures
 
 
 def _listing(values: dict[str, object], heading: str, folded_as: str) -> Table:

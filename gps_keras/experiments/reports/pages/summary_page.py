@@ -147,15 +147,10 @@ def _charts(comparison: Comparison, groups: list[Group], budget: int | None) -> 
 
     streamed = {label: group for label, group in shown.items() if len(group.matrix) > 1}
     if streamed:
-        caption = charts.CURVES_HINT
-        if any(len(group.runs) > 1 for group in streamed.values()):
-            caption += " A band spans the seeds."
-        if len(streamed) < len(shown):
-            caption += " A dashed line is offline training on all classes."
-        add("curves", "Accuracy over tasks", caption, charts.curves(shown))
+        add("curves", "Accuracy over tasks", _curves_caption(shown, streamed), charts.curves(shown))
         caption = f"The mean over seeds. {charts.MATRICES_HINT}"
         add("matrices", "Accuracy matrices", caption, charts.matrices(streamed))
-    if tested := {label: group for label, group in shown.items() if group.anytime}:
+    if tested := {label: group for label, group in shown.items() if group.is_tested_anytime}:
         add("anytime", "Anytime accuracy", charts.ANYTIME_HINT, charts.anytime(tested))
     on_gpu = all(group.gpu_bytes for group in shown.values())
     memory = "Peak GPU memory" if on_gpu else "Peak RAM"
@@ -177,13 +172,22 @@ def _charts(comparison: Comparison, groups: list[Group], budget: int | None) -> 
     return figures
 
 
+def _curves_caption(shown: Mapping[str, Group], streamed: Mapping[str, Group]) -> str:
+    caption = charts.CURVES_HINT
+    if any(len(group.runs) > 1 for group in streamed.values()):
+        caption += " A band spans the seeds."
+    if len(streamed) < len(shown):
+        caption += " A dashed line is offline training on all classes."
+    return caption
+
+
 def _galleries(comparison: Comparison, pictures: Mapping[FinishedRun, Pictures]) -> list[Figure]:
     storage: dict[object, list[Figure]] = {}
     memories = []
     for label, group in comparison.labels(comparison.groups).items():
         for run in filter(pictures.__contains__, group.runs):
             # Methods that share a codec would repeat its figures.
-            codec = tuple(pictures[run].stages)
+            codec = *pictures[run].stages, *map(run.settings.get, ("codec", "enlarge"))
             if codec not in storage or run.method == "gps":
                 storage[codec] = galleries.storage_figures(pictures[run], run, label)
             memories += galleries.memory_figures(pictures[run], run, label)

@@ -12,7 +12,7 @@ from gps_keras.core.draws import Draws
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.experiments.reports.plots.pictures import FACTORS, Pictures
 from gps_keras.gps.buffer import GPSCodec
-from gps_keras.gps.sampling import grid_concat, grid_sample
+from gps_keras.gps.sampling import grid_sample
 
 EXAMPLE_CLASSES = 3
 IMAGES_PER_EXAMPLE = 16
@@ -48,7 +48,7 @@ def capture(learner: StreamModel, examples: Sequence[np.ndarray]) -> Pictures:
     originals = np.stack([images[0] for images in examples])
     return Pictures(
         stages=_stages(codec, originals, examples) if shrinks else {},
-        factors=_factors(originals) if shrinks and isinstance(codec, GPSCodec) else {},
+        factors=_factors(originals) if shrinks and type(codec) is GPSCodec else {},
         exemplars=exemplars,
         exemplar_labels=labels[shown],
         points=points,
@@ -76,11 +76,8 @@ def _stages(
     first = tf.stack([each[0] for each in codes])
     if isinstance(codec, GPSCodec):
         tiles = np.stack([np.resize(each, (codec.group_size, *codec.code_shape)) for each in codes])
-        stages = {
-            "sample": first,
-            "mosaic": grid_concat(tiles, originals.shape[1:3]),
-            "upsampled": 255 * codec.decode(first),
-        }
+        mosaic = {"mosaic": 255 * codec.assemble(tiles)} if codec.group_size > 1 else {}
+        stages = {"sample": first, **mosaic, "upsampled": 255 * codec.decode(first)}
     else:
         stages = {"input": 255 * codec.view(originals), "decoded": 255 * codec.decode(first)}
     # One scale for all, so that the sample stays smaller than its original.

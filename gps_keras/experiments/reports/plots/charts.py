@@ -23,6 +23,7 @@ from gps_keras.experiments.reports.plots.canvas import (
 Labelled = Mapping[str, Group]
 
 CURVES_HINT = "The last point is the average end accuracy."
+ANYTIME_HINT = "Each test is on the classes that had come by then. Their mean is the figure."
 MATRICES_HINT = "Read down a column to see a task being forgotten."
 
 _MOST_TASKS_WITH_NUMBERS = 10
@@ -85,6 +86,22 @@ def curves(canvas: Canvas, groups: Labelled) -> None:
     axes.set(xlabel="Tasks learnt", ylabel="Accuracy on the tasks so far (%)", ylim=(0, None))
     axes.set_ylim(top=min(102, 1.03 * axes.get_ylim()[1]))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5]))
+    axes.grid(axis="y")
+    if len(groups) > 1:
+        legend_below(canvas, lines, list(groups))
+
+
+@drawing
+def anytime(canvas: Canvas, groups: Labelled) -> None:
+    """The tests within the stream, each averaged over the seeds that have it."""
+    axes, lines = canvas.subplots(), []
+    for index, group in enumerate(groups.values()):
+        tests = np.concatenate([run.anytime_curve for run in group.runs])
+        steps, places = np.unique(tests[:, 0], return_inverse=True)
+        means = 100 * np.bincount(places, tests[:, 1]) / np.bincount(places)
+        every = math.ceil(len(steps) / 20)
+        lines += axes.plot(steps, means, markersize=4, markevery=every, **look(index))
+    axes.set(xlabel="Steps", ylabel="Accuracy on the classes so far (%)", ylim=(0, None))
     axes.grid(axis="y")
     if len(groups) > 1:
         legend_below(canvas, lines, list(groups))

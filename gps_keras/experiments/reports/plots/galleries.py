@@ -20,6 +20,7 @@ from gps_keras.experiments.reports.record import FinishedRun
 from gps_keras.utils.text import counted
 
 _MOST_NAMED = 30
+_KEPT = {"gps": "one random pixel", "mean": "the mean", "middle": "the middle pixel"}
 
 
 def storage_figures(pictures: Pictures, run: FinishedRun, label: str) -> list[Figure]:
@@ -28,12 +29,16 @@ def storage_figures(pictures: Pictures, run: FinishedRun, label: str) -> list[Fi
     factor = run.settings.get("factor", 1)
     if pictures.stages:
         caption = (
-            f"The buffer keeps one random pixel of each {factor}\N{MULTIPLICATION SIGN}{factor} "
-            f"cell. Replay tiles {factor**2} samples of one class into a mosaic. "
-            "Alone, a sample is upsampled."
-            if "mosaic" in pictures.stages
-            else "Training images as the network takes them, and as they come back from the buffer."
+            "Training images as the network takes them, and as they come back from the buffer."
         )
+        if "sample" in pictures.stages:
+            kept = _KEPT.get(run.settings.get("codec", "gps"), "one pixel")
+            caption = (
+                f"The buffer keeps {kept} of each {factor}\N{MULTIPLICATION SIGN}{factor} cell."
+            )
+            if "mosaic" in pictures.stages:
+                caption += f" Replay tiles {factor**2} of one class into a mosaic."
+            caption += " Alone, a thumbnail is upsampled."
         columns = {STAGES[name]: images for name, images in pictures.stages.items()}
         svg = _columns(columns, small=STAGES["sample"])
         figures.append(Figure(f"storage-{label}", f"How {label} stores an image", caption, svg))

@@ -17,7 +17,7 @@ PICTURES = "pictures.npz"
 FACTORS = (1, 2, 4, 7)
 STAGES = {
     "original": "Original",
-    "sample": "Grid sample",
+    "sample": "Thumbnail",
     "mosaic": "Mosaic",
     "upsampled": "Upsampled",
     "input": "Network input",
