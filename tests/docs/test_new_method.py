@@ -18,7 +18,8 @@ PAGE = (Path(__file__).parents[2] / "docs/methods.md").read_text(encoding="utf-8
 def test_the_pages_method_trains_and_predicts_from_outside_the_package(tmp_path):
     (code,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     assert len(code.splitlines()) < 60
-    (tmp_path / "er_ace.py").write_text(code)
+    assert len(code.split("\n\n\n")[1].splitlines()) < 15  # The codec.
+    (tmp_path / "mine.py").write_text(code)
     write_classes(tmp_path / "images", {"a": 0, "b": 1}, train=10, test=2, size=16)
     train, predict, _ = (shlex.split(line) for line in re.findall(r"^python (.*)", PAGE, re.M))
 
@@ -28,11 +29,11 @@ def test_the_pages_method_trains_and_predicts_from_outside_the_package(tmp_path)
 
     trained = run(*train, "--dataset=images", "--buffer=4")
     assert trained.returncode == 0, trained.stderr
-    results = json.loads((tmp_path / "runs/ace/results.json").read_text())
-    assert (results["config"]["method"], results["memory"]["exemplars"]) == ("ace+gps", 16)
+    results = json.loads((tmp_path / "runs/light/results.json").read_text())
+    assert (results["config"]["method"], results["memory"]["exemplars"]) == ("light", 16)
     assert len(json.loads(run(*predict, "--format=json").stdout)) == 24
     # The export needs no plug-in, and serves only while it is that of model.keras.
-    (tmp_path / "runs/ace/saved_model/fingerprint.pb").unlink()
+    (tmp_path / "runs/light/saved_model/fingerprint.pb").unlink()
     refused = run(*(part for part in predict if "plugin" not in part))
     assert (refused.returncode, "Give the --plugin" in refused.stderr) == (2, True)
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from docs_pages import new_classes, photos
+from docs_pages import new_classes, photos, studies
+from gps_keras.data.catalog import NAMED_SETS
 from gps_keras.experiments.reports import groups, paper, tables
 from gps_keras.experiments.reports.page import Table
 from gps_keras.experiments.reports.plots import charts
@@ -14,22 +15,32 @@ from gps_keras.experiments.reports.reporting import find_runs
 from gps_keras.experiments.reports.writers import markdown_table
 
 _BLOCK = re.compile(r"(<!-- (\w+) ?(\w*) -->\n).*?(<!-- end -->)", re.DOTALL)
-_LEFT_TO_THE_REPORT = ("f", "95% CI", "Paper's GPS", "Extra state")
-_ONLY_FOR_FULL_SETS = ("Forgetting (%)", "Peak RAM", "All state")
+_LEFT_TO_THE_REPORT = ("95% CI", "Paper's GPS", "Peak RAM", "Extra state")
+_ONLY_FOR_FULL_SETS = ("Forgetting (%)", "Training time", "All state")
+_STREAMS = {"Blurry": "stream", "Long tail": "imbalance"}
 _IN_THE_FIGURE = ("gps", "scr", "er", "gps_plus", "slda_plus")
 
 
 def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
     """The page's text, and its figures by their paths."""
     runs, problems = find_runs([docs / "results"])
-    comparisons = {each.example.data_name: each for each in groups.compare(runs)}
+    comparisons = {_key(each): each for each in groups.compare(runs)}
     unshown, figures = set(comparisons), {}
 
     def filled(block: re.Match[str]) -> str:
         start, kind, name, end = block.groups()
         if kind == "table":
             unshown.remove(name)
-            text = markdown_table(_narrowed(tables.results_table(comparisons[name]), name))
+            usual = [x for x in comparisons[name].groups if not studies.varies_storage(x)]
+            text = markdown_table(_narrowed(tables.results_table(groups.Comparison(usual)), name))
+        elif kind == "storage":
+            text = markdown_table(
+                studies.storage(comparisons[name], docs / "results/bilinear.json")
+            )
+        elif kind == "streams":
+            keys = {title: f"{name}_{setting}" for title, setting in _STREAMS.items()}
+            unshown.difference_update(keys.values())
+            text = markdown_table(studies.streams({x: comparisons[key] for x, key in keys.items()}))
         elif kind == "photos":
             text = markdown_table(photos.TABLES[name](photos.read(docs / "photo_results")))
         elif kind == "classes":
@@ -51,6 +62,13 @@ def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
     if problems or unshown or groups_shown != len({run.experiment for run in runs}):
         raise ValueError(f"Some published runs would not be on the page: {problems or unshown}")
     return text, figures
+
+
+def _key(comparison: groups.Comparison) -> str:
+    """The data's name, then that of any setting that makes another stream of it."""
+    run = comparison.example
+    others = [name for name in (*_STREAMS.values(), "max_classes") if name in run.settings]
+    return "_".join([run.data_name, *others])
 
 
 def measured(comparison: groups.Comparison) -> dict[paper.Cell, groups.Group]:
@@ -91,7 +109,8 @@ def against_budget(canvas: Canvas, comparison: groups.Comparison) -> None:
 
 
 def _narrowed(table: Table, data: str) -> Table:
-    dropped = _LEFT_TO_THE_REPORT + _ONLY_FOR_FULL_SETS * (data == "cifar20")
+    dropped = _LEFT_TO_THE_REPORT + _ONLY_FOR_FULL_SETS * (data not in NAMED_SETS)
+    dropped += ("f",) * (data != "mini_imagenet_max_classes")
     kept = [n for n, name in enumerate(table.header) if name not in dropped]
     header, align, *rows = (
         [row[n] for n in kept] for row in (table.header, table.align, *table.rows)

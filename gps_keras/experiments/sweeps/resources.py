@@ -28,7 +28,9 @@ class Resources(Options):
 
     workers: int | None = option("Runs at a time. Default: as many as fit.")
     cpus_per_run: int | None = option("Threads. Default: cores / workers; 1 on Ray.")
-    gpus_per_run: float | None = option("From 0 to 1. Default: 1 if there are GPUs.")
+    gpus_per_run: float | None = option(
+        "0.5 puts two runs on a GPU, and 0 uses none. Default: 1 if there are GPUs."
+    )
     ray_address: str | None = option("HOST:PORT of a Ray cluster's head, or auto.")
     retries: int = option(
         "Further attempts at a crashed or lost run. Default: 2.", default=2, minimum=0
