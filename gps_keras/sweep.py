@@ -65,10 +65,10 @@ def _sweep(values: FlagValues, arguments: list[str]) -> None:
     shared = RunConfig(output_dir=values.output_dir, **flag_values(values, _PASSED_ON))
     resources = Resources(**flag_values(values, Resources.names()))
     with stopping(), _off_the_gpus():
-        named = dict[str, SweepRun]()
+        named, tried = dict[str, SweepRun](), set[Any]()
         for variant in axes.variants(shared):
             own = grid.make_runs(axes, variant, earlier := _earlier_settings(variant))
-            require_runnable(own, earlier)
+            require_runnable(own, earlier, tried)
             named |= {run.name: run for run in own}
     # Seed by seed, so that a sweep cut short still has every cell of a table.
     runs = sorted(

@@ -13,7 +13,7 @@ from gps_keras.core.stream_model import StreamModel
 from gps_keras.encoders.names import FROM_SCRATCH, READING, is_pretrained
 from gps_keras.encoders.protocol import named_encoder
 from gps_keras.encoders.resnet import NAME, reduced_resnet18
-from gps_keras.methods.codecs import with_codec
+from gps_keras.methods.codecs import storage_of, with_codec
 from gps_keras.methods.settings import Kind, Settings
 from gps_keras.methods.table import BUILT_IN, Method, find_method
 from gps_keras.methods.tuning import own_optimizer, with_hyperparameters
@@ -77,8 +77,8 @@ def as_built(config: Kind, learner: StreamModel) -> Kind:
         "factor": buffer.codec.factor if buffer else 1,
         "replay_batch_size": learner.replay_batch_size if buffer else None,
     }
-    if buffer and buffer.fields and config.replay:
-        own["replay"] = "enlarged"
+    if buffer:
+        own |= {name: x for name, x in storage_of(buffer).items() if getattr(config, name)}
     rate, wanted = own_optimizer(learner).get_config()["learning_rate"], config.learning_rate
     if wanted and isinstance(rate, float) and not math.isclose(rate, wanted, rel_tol=1e-6):
         own["learning_rate"] = float(f"{rate:.6g}")

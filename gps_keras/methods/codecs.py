@@ -5,6 +5,7 @@ from typing import Any
 import keras
 
 from gps_keras.baselines.codecs import MeanCodec, MiddleCodec
+from gps_keras.core.buffer import ReplayBuffer
 from gps_keras.core.codec import Codec
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.encoders.resnet import NAME, reduced_resnet18
@@ -48,3 +49,13 @@ def with_codec(learner: StreamModel, config: Settings) -> StreamModel:
         stages = len(learner.output_shapes) > 1
         parts["encoder"] = reduced_resnet18(codec.input_shape, learner.seed, stages)
     return learner.from_config(parts)
+
+
+def storage_of(buffer: ReplayBuffer) -> dict[str, str | None]:
+    """The values of the three settings that describe it, where there are any."""
+    codec = buffer.codec
+    name = next((name for name, kind in _CODECS.items() if kind is type(codec)), None)
+    if not isinstance(codec, GPSCodec):
+        return {"codec": name, "replay": None, "enlarge": None}
+    replay = "enlarged" if buffer.fields else codec.replay
+    return {"codec": name, "replay": replay, "enlarge": codec.enlarge}

@@ -142,6 +142,8 @@ class RunConfig(Reading, Settings):
     def as_flag_file(self) -> str:
         """Flags that repeat the run, in a folder of the reader's choice."""
         settings = self.as_stored() | {"output_dir": None}
+        # With another --method after them, these would make that method store as this one does.
+        settings |= {n: None for n, x in usual_storage(self.method).items() if settings[n] == x}
         values = {name: shlex.quote(str(v)) for name, v in settings.items() if v is not None}
         return "".join(f"--{name}={value}\n" for name, value in values.items())
 

@@ -107,7 +107,8 @@ def _stream_tasks(plan: Plan, learner: StreamModel, progress: Progress) -> NCMCa
     means = keras.callbacks.LambdaCallback(
         on_epoch_end=lambda _, logs: logs.update({n: np.mean(x) for n, x in logs.items()})
     )
-    callbacks = [evaluation, AnytimeTests(plan, progress, evaluation), means, board, supervisor]
+    anytime = [AnytimeTests(plan, progress, evaluation)] if plan.config.test_every else []
+    callbacks = [evaluation, *anytime, means, board, supervisor]
     with supervisor.watching():
         for index in range(len(progress.accuracy_matrix), len(plan.tasks)):
             stream = training_batches(plan, plan.tasks[index], done=progress.batches)

@@ -14,9 +14,11 @@ from gps_keras.utils.errors import InputError
 _SIDE_IF_UNKNOWN = 32
 
 
-def require_runnable(runs: Sequence[SweepRun], earlier: Mapping[str, Any]) -> None:
-    """Makes the checks of `main` that need no data. `earlier` is as in `make_runs`."""
-    built = set()
+def require_runnable(runs: Sequence[SweepRun], earlier: Mapping[str, Any], tried: set[Any]) -> None:
+    """Makes the checks of `main` that need no data. `earlier` is as in `make_runs`.
+
+    `tried` gathers each method's hyperparameters, so that a large grid builds few learners.
+    """
     for run in runs:
         if run.config.seed != runs[0].config.seed or run.has_results():
             continue
@@ -26,8 +28,9 @@ def require_runnable(runs: Sequence[SweepRun], earlier: Mapping[str, Any]) -> No
             named = NAMED_SETS.get(config.dataset)
             if side := config.image_size or (named and named.benchmark.image_size):
                 recipe_of(config, side)
-            if config.method_args and not earlier and (config.method, config.codec) not in built:
-                built.add((config.method, config.codec))
+            own = {(config.method, config.codec, x) for x in (config.method_args or {}).items()}
+            if own - tried and not earlier:
+                tried |= own
                 _require_hyperparameters(config, side or _SIDE_IF_UNKNOWN)
         except InputError as error:
             template = "{run} cannot run. {cause} A run that needs other flags needs its own sweep."

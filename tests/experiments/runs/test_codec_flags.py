@@ -2,18 +2,28 @@
 
 import dataclasses
 
+import keras
 import numpy as np
 import pytest
 
 import gps_keras
-from gps_keras import DCTCodec, GPSCodec, MeanCodec, MiddleCodec
+from gps_keras import DCTCodec, GPSCodec, MeanCodec, MiddleCodec, ReservoirBuffer
 from gps_keras.experiments.runs import training
 from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.runs.plan import make_plan
 from gps_keras.experiments.runs.run import run
+from gps_keras.methods.building import as_built
 from gps_keras.methods.table import BUILT_IN, METHODS, Method
 from gps_keras.utils.hyperparameters import format_method_args
-from tests.helpers import QUICK, load_learner, patterned, refused, small_gps_plus, write_classes
+from tests.helpers import (
+    QUICK,
+    SHAPE,
+    load_learner,
+    patterned,
+    refused,
+    small_gps_plus,
+    write_classes,
+)
 
 CODECS = {"gps": GPSCodec, "mean": MeanCodec, "middle": MiddleCodec, "dct": DCTCodec}
 
@@ -101,3 +111,41 @@ def test_a_continued_run_and_a_model_keep_the_codec(photos, tmp_path):
     assert (plan.config.codec, plan.config.factor, plan.notes) == ("mean", 2, [])
     with refused("--codec=gps differs from the model in --continue_from, which has mean"):
         plan_of(new, **later, codec="gps")
+
+
+def test_a_runs_flag_file_does_not_hand_its_own_codec_to_another_method(photos):
+    names = {"--codec", "--replay", "--enlarge"}
+
+    def listed(**settings):
+        lines = plan_of(photos, **settings).config.as_flag_file().split()
+        return [line for line in lines if line.partition("=")[0] in names]
+
+    assert listed() == listed(method="gps_plus") == []
+    assert listed(codec="mean") == ["--codec=mean"]
+
+
+def test_the_results_have_the_storage_of_a_learner_that_went_its_own_way(photos):
+    config = plan_of(photos, buffer=4, replay_batch_size=100).config
+    codec = MeanCodec(SHAPE, enlarge="bilinear")
+    for memory, recorded in [
+        (ReservoirBuffer(4, codec=codec, fields={"x": ()}), ("mean", "enlarged", "bilinear")),
+        (ReservoirBuffer(4, codec=DCTCodec(SHAPE)), ("dct", None, None)),
+    ]:
+        learner = gps_keras.SCR(memory=memory)
+        learner.compile(keras.optimizers.SGD(config.learning_rate))
+        with pytest.warns(UserWarning, match="is built with"):
+            built = as_built(config, learner)
+        assert (built.codec, built.replay, built.enlarge) == recorded
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{"method": "derpp+gps"}, {"method": "gps_plus"}])
+def test_a_model_takes_a_codec_and_grows(settings, tmp_path, monkeypatch):
+    monkeypatch.undo()
+    model = gps_keras.ImageClassifier(**settings, image_size=8, buffer=8, codec="middle")
+    for label, name in enumerate("abc"):
+        model.learn(patterned([label] * 12, seed=label), name)
+    model.save(tmp_path / "model")
+    loaded = gps_keras.ImageClassifier.load(tmp_path / "model")
+    assert type(loaded.learner.memory.codec) is MiddleCodec
+    assert list(loaded.predict(patterned([0]))[0].scores) == list("abc")
