@@ -85,7 +85,6 @@ class EWC(HeadLearner):
 
     def end_task(self) -> None:
         super().end_task()
-        self.tasks_done.assign_add(1)
         self.task_steps.assign(0)
         fisher = [values.numpy() for values in self.fisher]
         low, high = min(f.min() for f in fisher), max(f.max() for f in fisher)

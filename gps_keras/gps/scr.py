@@ -71,7 +71,7 @@ class SCR(Learner):
 
         def update() -> None:
             plain = stream.join(replay)
-            augmented = self.augment.of(plain, draws)
+            augmented = plain._replace(images=self.augment(plain.images, draws))
             self.descend(self.differentiate(lambda: self.objective(plain, augmented)))
 
         self.if_rows(replay, update)

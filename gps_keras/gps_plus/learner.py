@@ -210,7 +210,8 @@ class GPSPlus(Learner):
         draws.repeat(self.updates, lambda draws: self._update(stream, draws))
 
     def _update(self, stream: Batch, draws: Draws) -> None:
-        batch = self.augment.of(stream.join(self.replay(draws)), draws)
+        batch = stream.join(self.replay(draws))
+        batch = batch._replace(images=self.augment(batch.images, draws))
         self.descend(self.differentiate(lambda: self.objective(self.encode(batch), batch)))
 
     def objective(self, outputs: list[tf.Tensor], batch: Batch) -> tf.Tensor:

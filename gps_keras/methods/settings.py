@@ -265,5 +265,6 @@ def _with_method_defaults(config: Kind, method: Method) -> tuple[Kind, list[str]
     if settings["candidates"] and settings["candidates"] < replay:
         template = "{--candidates}={given} is fewer than the {replay} images to replay. Raise it."
         raise InputError.of(template, given=config.candidates, replay=replay)
-    unused = [name for name, x in settings.items() if getattr(config, name) not in (None, x)]
+    given = {name: getattr(config, name) for name in config.names() if name in settings}
+    unused = [name for name, value in given.items() if value not in (None, settings[name])]
     return dataclasses.replace(config, **settings), list(map(argument, unused))
