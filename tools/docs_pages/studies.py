@@ -15,10 +15,10 @@ def storage(comparison: Comparison, bilinear_file: Path) -> Table:
     """gps with each other codec and replay, and with its class means enlarged bilinearly."""
     scored = json.loads(bilinear_file.read_text("utf-8"))["runs"]
     again = {(x["experiment"], x["seed"]): x for x in scored}
-    base = comparison.baseline("gps")
+    base = comparison.baseline()
     accuracies: dict[str, dict[int, float]] = {}
     for group in [base, *filter(varies_storage, comparison.groups)]:
-        flags = [f"--{name}={group.options[name]}" for name in varies_storage(group)]
+        flags = [f"--{n}={x}" for n, x in group.options.items() if base.options.get(n) != x]
         accuracies[" ".join(flags)] = {run.seed: run.accuracy for run in group.runs}
         if "replay" not in group.options:
             own = [again[digest(run.experiment), run.seed] for run in group.runs]
@@ -38,8 +38,8 @@ def storage(comparison: Comparison, bilinear_file: Path) -> Table:
     return Table(header, rows, "<>>>>")
 
 
-def varies_storage(group: Group) -> list[str]:
-    return [name for name in ("codec", "replay") if name in group.options]
+def varies_storage(group: Group) -> bool:
+    return "codec" in group.options or "replay" in group.options
 
 
 def streams(comparisons: Mapping[str, Comparison]) -> Table:
