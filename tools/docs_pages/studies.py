@@ -33,7 +33,7 @@ def storage(comparison: Comparison, bilinear_file: Path) -> Table:
     rows = [("None", units.percent(statistics.fmean(papers.values())), *[units.ABSENT] * 3)]
     for name, own_seeds in sorted(accuracies.items()):
         paired = tables.paired_cells([x - papers[seed] for seed, x in own_seeds.items()])
-        rows.append((f"`{name}`", units.percent(statistics.fmean(own_seeds.values())), *paired))
+        rows.append((name, units.percent(statistics.fmean(own_seeds.values())), *paired))
     header = ("Flags", "Accuracy (%)", "Paired difference", "95% interval", "Seeds ahead")
     return Table(header, rows, "<>>>>")
 

@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from gps_keras.encoders.names import is_pretrained
 from gps_keras.experiments.reports import units
 from gps_keras.experiments.reports.record import FinishedRun
+from gps_keras.methods.settings import DEFAULT_FACTOR
 from gps_keras.methods.table import DEFAULT_METHOD
 from gps_keras.utils.text import counted
 
@@ -119,16 +120,13 @@ class Comparison:
 
     def baseline(self, name: str | None = None) -> Group:
         """The row of this name. Otherwise, of those with several seeds, gps or else the best."""
-        labelled = self.labels(self.groups)
-        return labelled.get(name or "") or max(
-            self.groups,
-            key=lambda g: (
-                len(g.runs) > 1,
-                g.family == DEFAULT_METHOD,
-                -len(g.options),
-                g.factor == 2,
-            ),
-        )
+        if named := self.labels(self.groups).get(name or ""):
+            return named
+        repeated = [group for group in self.groups if len(group.runs) > 1] or self.groups
+        papers = [x for x in repeated if (x.family, x.factor) == (DEFAULT_METHOD, DEFAULT_FACTOR)]
+        if papers:
+            return min(papers, key=lambda group: len(group.options))
+        return max(repeated, key=lambda group: group.accuracy.mean)
 
     def labels(self, groups: Sequence[Group]) -> dict[str, Group]:
         """Names for a figure, with K and f where they vary."""

@@ -30,6 +30,12 @@ def test_the_interval_is_that_of_the_differences_on_the_seeds_that_both_have(tmp
     assert low > 0
 
 
+def test_without_gps_the_baseline_is_the_best_row_that_has_several_seeds(tmp_path):
+    rows = seeds(GPS, method="er+gps") + seeds(MEAN, method="er", buffer=9) + seeds([0.9])
+    (comparison,) = groups.compare(write_runs(tmp_path, *rows))
+    assert tables.paired_table(comparison).header[0] == "Against er K=9"
+
+
 def test_the_command_takes_another_baseline_and_shows_the_anytime_accuracy(tmp_path, capsys):
     contents = seeds(GPS, stream="blurry") + seeds(MEAN, method="lwf", stream="blurry")
     for content in contents:
