@@ -38,14 +38,16 @@ def plan_of(photos, **settings):
 def test_every_replay_method_learns_with_another_codec(method, codec, photos, monkeypatch):
     monkeypatch.undo()
     arguments = format_method_args(QUICK.get(method, {}))
-    plan = plan_of(photos, method=method, codec=codec, buffer=4, method_args=arguments)
+    plan = plan_of(
+        photos, method=method, codec=codec, buffer=4, image_size=16, method_args=arguments
+    )
     learner = training.build_learner(plan)
     memory, labels = learner.memory, np.array([0, 1] * 5)
     assert (type(memory.codec), memory.codec.factor) == (CODECS[codec], 2)
-    assert 0.9 * 4 * 192 < memory.codes.numpy().nbytes <= 4 * 192
+    assert 0.9 * 4 * 768 < memory.codes.numpy().nbytes <= 4 * 768
     learner.run_eagerly, before = True, learner.trainable_weights[-1].numpy()
     for seed in range(2):
-        learner.train_on_batch(patterned(labels, seed=seed), labels)
+        learner.train_on_batch(patterned(labels, 16, seed), labels)
     assert np.isfinite(learner(patterned([0]))).all()
     assert not np.array_equal(before, learner.trainable_weights[-1].numpy())
 

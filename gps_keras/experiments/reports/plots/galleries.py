@@ -32,7 +32,8 @@ def storage_figures(pictures: Pictures, run: FinishedRun, label: str) -> list[Fi
             "Training images as the network takes them, and as they come back from the buffer."
         )
         if "sample" in pictures.stages:
-            kept = _KEPT.get(run.settings.get("codec", "gps"), "one pixel")
+            codec = "gps" if pictures.factors else run.settings.get("codec", "")
+            kept = _KEPT.get(codec, "one value")
             caption = (
                 f"The buffer keeps {kept} of each {factor}\N{MULTIPLICATION SIGN}{factor} cell."
             )
