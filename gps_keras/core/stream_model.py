@@ -168,7 +168,7 @@ class StreamModel(PredictingModel):
             count = require_count("count", count, self.max_classes)
             for _, own in self.tunable_parts(config):
                 own.update({"max_classes": count} if "max_classes" in own else {})
-                if "logits" in own.get("fields", ()):
+                if own.get("fields", {}).get("logits") == [self.max_classes]:
                     own["fields"]["logits"] = [count]
         copy = self.from_config(config)
         pairs = list(zip(self.weights, copy.weights, strict=True))
