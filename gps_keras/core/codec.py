@@ -35,8 +35,10 @@ class Codec(abc.ABC):
         ...     def __init__(self, image_shape, factor=1):
         ...         super().__init__(image_shape, factor)
         ...         self.code_shape = (*self.image_shape[:2], 1)
+        ...
         ...     def encode(self, images, draws):
         ...         return tf.image.rgb_to_grayscale(images)
+        ...
         ...     def decode(self, codes):
         ...         return self.view(tf.image.grayscale_to_rgb(codes))
         >>> ReservoirBuffer(100, codec=Grey((32, 32, 3))).slots
