@@ -91,9 +91,13 @@ def test_headers_have_a_deadline(client, monkeypatch, said):
 
 def test_large_bodies_leave_ram_for_small_ones(client, monkeypatch):
     monkeypatch.setattr(bodies, "_BUDGETS", {200_000: 1_000_000, float("inf"): 700_000})
+    hold, sizes = bodies.Body.hold, []
+    monkeypatch.setattr(bodies.Body, "hold", lambda own, n: hold(own, n) or sizes.append(n))
     with begun(client, "/predict", 700_000) as link:
         link.send(bytes(600_000))
-        assert until(lambda: client.predict([CAT[0] + bytes(300_000)]).status_code == 503)
+        # A request that overtook this upload would have it refused instead.
+        assert until(lambda: max(sizes, default=0) >= 600_000)
+        assert client.predict([CAT[0] + bytes(300_000)]).status_code == 503
         assert client.predict([CAT[0] + bytes(150_000)]).ok
     assert until(lambda: client.predict([CAT[0] + bytes(300_000)]).ok)
 
