@@ -7,6 +7,7 @@ from gps_keras.utils.arrays import class_means
 
 # Of the variance between a class's groups. Frames that differ more, as in a long video, all count.
 _WIDEST_BURST = 0.5
+_GROUPS_COMPARED = 1000
 
 
 def with_bursts_as_one(kept: Statistics, last_size: int) -> tuple[Statistics, np.ndarray]:
@@ -23,7 +24,7 @@ def with_bursts_as_one(kept: Statistics, last_size: int) -> tuple[Statistics, np
     lowest = order[np.unique(groups[order], return_index=True)[1]]
     stand_ins = np.where(in_burst, lowest[groups], np.arange(len(rows)))
     first, places = np.unique(stand_ins, return_inverse=True)
-    vectors = kept.vectors[first].astype(np.float32)
+    vectors = kept.vectors[first]
     merged, _, means = class_means(kept.vectors[in_burst], places[in_burst])
     vectors[merged], labels = means, rows.labels[first]
     if not kept.moments:
@@ -36,10 +37,14 @@ def with_bursts_as_one(kept: Statistics, last_size: int) -> tuple[Statistics, np
 def _are_bursts(features: np.ndarray, groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """For each group. If no class has two groups, the frames are all that shows how images vary."""
     sizes, owners = np.bincount(groups), labels[np.unique(groups, return_index=True)[1]]
-    if not (free := len(sizes) - len(np.unique(labels))):
-        return np.zeros(len(sizes), bool)
-    means = class_means(features, groups)[2]
-    _, index, centres = class_means(means, owners)
-    between = np.sum((means - centres[index]) ** 2) / free
-    within = np.bincount(groups, np.sum((features - means[groups]) ** 2, 1))
-    return within < _WIDEST_BURST * between * (sizes - 1)
+    # The groups are in a random order, and some of them are enough to show how groups vary.
+    used = (np.arange(len(sizes)) < _GROUPS_COMPARED) | (sizes > 1)
+    are_bursts, free = np.zeros(len(sizes), bool), used.sum() - len(np.unique(owners[used]))
+    if free and sizes.max() > 1:
+        features = features[used[groups]].astype(float)
+        _, own, means = class_means(features, groups[used[groups]])
+        _, index, centres = class_means(means, owners[used])
+        between = np.sum((means - centres[index]) ** 2) / free
+        within = np.bincount(own, np.sum((features - means[own]) ** 2, 1))
+        are_bursts[used] = within < _WIDEST_BURST * between * (sizes[used] - 1)
+    return are_bursts

@@ -16,7 +16,6 @@ from gps_keras.classifier.files import Stored
 from gps_keras.classifier.model import Gathered, Model
 from gps_keras.classifier.statistics import Statistics, even_sample
 from gps_keras.core.confidence import LinearClassifier
-from gps_keras.lda.moments import Moments
 from gps_keras.lda.solution import LDA
 from gps_keras.storage.record import UNKNOWN, Photo, Record, image_hashes
 from gps_keras.utils.errors import InputError
@@ -46,7 +45,7 @@ class FrozenModel(Model):
         if len(labels):
             whole = learner.statistics.moments()
             own = slice(len(names))
-            moments = Moments(whole.counts[own], whole.means[own], whole.scatter)
+            moments = dataclasses.replace(whole, counts=whole.counts[own], means=whole.means[own])
             counts[: len(moments.counts)] = moments.counts
             # A run does not know which images its vectors are of. `match_run_vector` finds out.
             rows = Record.of_hashes(image_hashes(vectors), labels)
@@ -78,6 +77,8 @@ class FrozenModel(Model):
 
     def after_change(self, before: Model) -> Self:
         kept = super().after_change(before)
+        if self.counts.sum() < before.counts.sum():
+            kept = dataclasses.replace(kept, statistics=self.statistics.without_traces())
         if self is before or self.cosine or not self.encoder.shrinkage.part_weights:
             return kept
         if before.names:
@@ -189,10 +190,11 @@ class FrozenModel(Model):
         )
 
     def _solve(self) -> LinearClassifier:
-        rows = self._shots[0].rows
-        sample = even_sample(rows, self.encoder.facts["calibration_size"])
+        shots, shot_of = self._shots
+        groups = self.statistics.rows.groups[np.unique(shot_of, return_index=True)[1]]
+        sample = even_sample(shots.rows, self.encoder.facts["calibration_size"], groups)
         # The sample may end inside a burst, whose other frames would then give the answer away.
-        groups = np.where(np.isin(rows.groups, rows.groups[sample]), rows.groups, -1)
+        groups = np.where(np.isin(groups, groups[sample]), groups, -1)
         return self._lda.classifier(len(self.names), groups)
 
     def _collect(self, chunks: Iterable[tuple[Record, np.ndarray]]) -> Statistics:

@@ -11,17 +11,19 @@ from gps_keras.utils.arrays import ranks_within
 
 MOST_VECTORS = 5000
 """About as many bytes as the covariance of `slda_plus` on DINOv2 takes."""
+# Few vectors are solved sooner by their Gram matrix: up to this share of their features' number.
+_GRAM_SHARE, _FEWEST_FOR_MOMENTS = 0.5, 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Statistics:
-    """While it has every image's vector it needs no moments, and every change is exact.
+    """While it has every image's vector, every change is exact.
 
     Attributes:
         counts: The images of each label.
         rows, vectors: The images whose vectors are kept, in float16. The moments take in the
             rounded vectors too, or taking one out would leave its rounding behind.
-        moments: Of all images, or None if `vectors` are all of them.
+        moments: Of all images, or None if `vectors` are all of them and quicker to solve from.
     """
 
     counts: np.ndarray
@@ -31,13 +33,15 @@ class Statistics:
 
     @classmethod
     def of(cls, rows: Record, vectors: np.ndarray, moments: Moments | None = None) -> "Statistics":
-        """Keeps no more vectors than `MOST_VECTORS`, and no moments that the vectors can give."""
+        """Keeps no more vectors than `MOST_VECTORS`, and moments only where they are of use."""
         whole = cls(np.bincount(rows.labels), rows, vectors)
-        if len(rows) <= MOST_VECTORS and (not moments or moments.counts.sum() == len(rows)):
+        few = min(MOST_VECTORS, max(_FEWEST_FOR_MOMENTS, int(_GRAM_SHARE * vectors.shape[1])))
+        if len(rows) <= few and (not moments or moments.counts.sum() == len(rows)):
             return whole
         moments = moments or whole.all_moments()
-        kept = even_sample(rows, MOST_VECTORS)
-        return cls(moments.counts, rows[kept], vectors[kept], moments)
+        if len(rows) > MOST_VECTORS:
+            rows, vectors = rows[kept := even_sample(rows, MOST_VECTORS)], vectors[kept]
+        return cls(moments.counts, rows, vectors, moments)
 
     @classmethod
     def empty(cls, size: int) -> "Statistics":
@@ -47,18 +51,26 @@ class Statistics:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Statistics":
         rows, vectors = Record.from_arrays(arrays, "kept"), arrays["vectors"]
         if "scatter" not in arrays:
-            return cls.of(rows, vectors)
-        lower = np.tri(vectors.shape[1], dtype=bool)
-        scatter = np.zeros(lower.shape, np.float32)
-        scatter[lower] = scatter.T[lower] = arrays["scatter"]
-        return cls.of(rows, vectors, Moments(arrays["moment_counts"], arrays["means"], scatter))
+            return cls(np.bincount(rows.labels), rows, vectors)
+        none = np.zeros((0, size := vectors.shape[1]), np.float32)
+        if arrays["scatter"].shape != (size * (size + 1) // 2,):
+            raise ValueError("the scatter is of other features")
+        pending = (arrays.get(name, none) for name in ("added", "removed"))
+        moments = Moments(arrays["moment_counts"], arrays["means"], arrays["scatter"], *pending)
+        return cls(moments.counts, rows, vectors, moments)
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {**self.rows.arrays("kept"), "vectors": self.vectors}
-        if self.moments:
-            lower = self.moments.scatter[np.tri(self.vectors.shape[1], dtype=bool)]
-            arrays |= {"moment_counts": self.counts, "means": self.moments.means, "scatter": lower}
+        if own := self.moments:
+            arrays |= {"moment_counts": self.counts, "means": own.means, "scatter": own.packed}
+            arrays |= {"added": own.added, "removed": own.removed}
         return arrays
+
+    def without_traces(self) -> "Statistics":
+        """Of the images that were taken out, whose rows the moments may still have pending."""
+        has_all = not self.moments or self.counts.sum() == len(self.rows)
+        moments = None if has_all else self.moments and self.moments.settled()
+        return self.of(self.rows, self.vectors, moments)
 
     def all_moments(self, classes: int = 0) -> Moments:
         """With room for at least so many classes."""
@@ -69,7 +81,9 @@ class Statistics:
             )
         spare = classes - len(self.counts)
         means = np.pad(self.moments.means, ((0, spare), (0, 0))) if spare else self.moments.means
-        return Moments(np.pad(self.counts, (0, spare)), means, self.moments.scatter)
+        return dataclasses.replace(
+            self.moments, counts=np.pad(self.counts, (0, spare)), means=means
+        )
 
     def merged(self, other: "Statistics", mapping: np.ndarray) -> "Statistics":
         """With all of `other`, whose label c becomes `mapping[c]`."""
@@ -103,11 +117,11 @@ class Statistics:
         return self.of(rest.rows.relabelled(mapping), rest.vectors, moments)
 
 
-def even_sample(rows: Record, count: int) -> np.ndarray:
+def even_sample(rows: Record, count: int, groups: np.ndarray | None = None) -> np.ndarray:
     """At most `count` rows, shared evenly among the classes, with near-copies kept together."""
     if len(rows) <= count:
         return np.arange(len(rows))
-    groups = rows.groups
+    groups = rows.groups if groups is None else groups
     ranks = ranks_within(rows.labels, np.lexsort((rows.hashes, groups)))
     # Two images of some classes can be left out in turn, and one image of each cannot.
     turns = np.maximum(ranks, 1)

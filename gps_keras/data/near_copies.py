@@ -96,22 +96,29 @@ def near_copy_groups(sketches: np.ndarray, families: np.ndarray) -> np.ndarray:
     """
     if not len(sketches):
         return np.zeros(0, np.int64)
-    distinct, place = np.unique(sketches, axis=0, return_inverse=True)
-    place, roots = place.ravel(), np.arange(len(distinct))
+    whole = np.ascontiguousarray(sketches).view(f"V{SKETCH_BYTES}").ravel()
+    distinct, place = np.unique(whole, return_inverse=True)
+    roots = np.arange(len(distinct))
     named = np.flatnonzero(families)
     _, first, kin = np.unique(families[named], return_index=True, return_inverse=True)
     _join(roots, place[named], place[named[first[kin]]])
-    views = distinct.reshape(-1, _VIEW_BYTES)
+    views = distinct.view(np.uint8).reshape(-1, _VIEW_BYTES)
+    starts = views.view(np.uint64)[:, :2].T.copy()
     # Near-copies share most bytes, so some order of the bytes sorts them side by side.
     for shuffle in _fixed_bytes(_SORTS * _SIGN_BYTES).reshape(_SORTS, -1):
-        keys = np.ascontiguousarray(views[:, shuffle.argsort(kind="stable")[:8]]).view(">u8")
-        order = keys.ravel().argsort(kind="stable")
-        rows, (owners, mirrored) = views[order], np.divmod(order, 2)
+        keys = views.take(shuffle.argsort(kind="stable")[:8], 1).view(">u8")
+        order = _stable_order(keys.ravel().astype(np.uint64))
+        words, pairs = starts.take(order, 1), []
         for gap in range(1, _NEIGHBOURS + 1):
-            near = _near(rows[:-gap], rows[gap:])
-            # Two mirror images would only be a second chance for two unlike photos to match.
-            near = near[(mirrored[near] & mirrored[near + gap]) == 0]
-            _join(roots, owners[near], owners[near + gap])
+            # Their first bytes rule out nearly all pairs.
+            differing = np.add(*np.bitwise_count(words[:, :-gap] ^ words[:, gap:]))
+            places = np.flatnonzero(differing <= _TOLERANCES[1])
+            pairs.append([order[places], order[places + gap]])
+        ones, others = np.concatenate(pairs, 1)
+        near = _near(views[ones], views[others])
+        # Two mirror images would only be a second chance for two unlike photos to match.
+        near = near[(ones[near] & others[near] & 1) == 0]
+        _join(roots, ones[near] // 2, others[near] // 2)
     return np.unique(roots[place], return_inverse=True)[1]
 
 
@@ -121,6 +128,13 @@ def originals(sketches: np.ndarray, own: bytes) -> tuple[np.ndarray, bool]:
     rows = _near(views, np.tile(view, (len(views), 1)))
     differing = np.bitwise_count((views[rows] ^ view)[:, :_SIGN_BYTES]).sum()
     return rows, bool(len(rows) == 1 and differing <= _SAVED_AGAIN)
+
+
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    """As a stable argsort gives it, by two of NumPy's unstable sorts, which are far quicker."""
+    order = keys.argsort()
+    ranks = np.cumsum(np.diff(keys[order], prepend=keys[order[0]]) > 0)
+    return np.sort(ranks << 32 | order) & (2**32 - 1)
 
 
 def _near(ones: np.ndarray, others: np.ndarray) -> np.ndarray:

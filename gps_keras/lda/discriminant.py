@@ -8,6 +8,8 @@ import scipy  # It loads scipy.linalg on first use, which a prediction does with
 # Half of float16's range, so that a quantised export gives the same labels.
 _LARGEST_WEIGHT = 2**15
 _VALUES_PER_CHUNK = 2**21
+# A large scatter is solved in float32, in half the time, if its condition number is surely low.
+_LARGE, _WELL_CONDITIONED = 1000, 1e6
 
 
 class Discriminant:
@@ -21,7 +23,8 @@ class Discriminant:
         counts: The images behind each mean, which are n in all.
         residuals: The offsets of some or all images from their class means.
         ridge: What shrinkage adds to the covariance's diagonal.
-        scatter: (d, d), of all images. It is overwritten. None means that of `residuals`.
+        scatter: (d, d), of all images, as a lower triangle that is overwritten. None means that of
+            `residuals`.
 
     Attributes:
         kernel, bias: An image's scores are `features @ kernel + bias`.
@@ -49,6 +52,8 @@ class Discriminant:
             solved = (targets - explained) / np.sqrt(ridge)[:, None]
         else:
             scatter = residuals.T @ residuals if scatter is None else scatter
+            if len(ridge) < _LARGE or np.sum(scatter.diagonal() / ridge) > _WELL_CONDITIONED:
+                scatter = scatter.astype(float, copy=False)
             self._whitener = _whitener(scatter, self._added)
             solved = self._solve(self._offsets.T)
         self._directions = self._total * solved
@@ -160,15 +165,18 @@ class Discriminant:
         if self._is_dual:
             columns = self._whitener.T[members]
             return self._total * (np.eye(members.shape[1]) - columns @ columns.swapaxes(1, 2))
-        whitened = (self._residuals[members.ravel()] @ self._whitener.T).reshape(*members.shape, -1)
+        multiply = scipy.linalg.get_blas_funcs("trmm", [self._whitener])
+        whitened = multiply(1, self._whitener.T, self._residuals[members.ravel()].T, trans_a=True)
+        whitened = whitened.T.reshape(*members.shape, -1).astype(float)
         return self._total * whitened @ whitened.swapaxes(1, 2)
 
     def _solve(self, targets: np.ndarray) -> np.ndarray:
-        return self._whitener.T @ (self._whitener @ targets)
+        targets = targets.astype(self._whitener.dtype, copy=False)
+        return (self._whitener.T @ (self._whitener @ targets)).astype(float, copy=False)
 
 
 def _whitener(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     """The inverse of the Cholesky factor of `matrix + diag(diagonal)`, in `matrix`'s memory."""
     np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
-    factor = scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-    return scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    factor = scipy.linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False)
+    return scipy.linalg.get_lapack_funcs("trtri", [factor])(factor, overwrite_c=True)[0].T

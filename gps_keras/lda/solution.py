@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,18 @@ class Shrinkage:
         return np.repeat(scales, self.part_sizes)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Residuals:
+    """Works out only the rows that are asked for, since calibration asks for few."""
+
+    vectors: np.ndarray
+    labels: np.ndarray
+    means: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        return self.vectors[rows] - self.means[self.labels[rows]]
+
+
 class LDA:
     """The solution for one state of the statistics.
 
@@ -67,19 +80,20 @@ class LDA:
         moments: Moments | None,
         cosine: bool = False,
     ) -> None:
-        residuals, scatter = vectors.astype(float), None
+        residuals: Any
         if moments is None:
+            residuals, scatter = vectors.astype(float), None
             self.present, self._labels, self._means = class_means(residuals, labels)
             self._counts = np.bincount(self._labels)
+            residuals -= self._means[self._labels]
+            squares = np.einsum("nd,nd->d", residuals, residuals)
         else:
-            self.present, scatter = np.flatnonzero(moments.counts), moments.scatter.astype(float)
+            self.present, scatter = np.flatnonzero(moments.counts), moments.triangle()
             self._means, self._counts = moments.means[self.present], moments.counts[self.present]
             self._labels = np.searchsorted(self.present, labels)
-        residuals -= self._means[self._labels]
+            residuals = _Residuals(vectors, self._labels, self._means)
+            squares = scatter.diagonal().astype(float)
         total = self._counts.sum()
-        squares = (
-            np.einsum("nd,nd->d", residuals, residuals) if scatter is None else scatter.diagonal()
-        )
         variances = np.maximum(squares, 0) / total
         if cosine:
             more = _SMALL_MODEL_SHRINKAGE * min(1, _SMALL_MODEL / total) ** 2

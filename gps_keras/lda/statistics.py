@@ -65,14 +65,13 @@ class ClassStatistics(_Optional):
 
     def moments(self) -> Moments:
         triangles, (_, size), half = self.triangles.numpy(), self.means.shape, self.corner.shape[0]
-        whole = np.empty((2 * half, 2 * half), np.float32)
-        is_upper = ~np.tri(half, k=-1, dtype=bool)
-        whole[:half, :half] = np.where(is_upper, triangles, triangles.T)
-        whole[half:, half:] = np.where(is_upper, triangles.T, triangles)
+        whole = np.zeros((2 * half, 2 * half), np.float32)
+        whole[:half, :half], whole[half:, half:] = triangles.T, triangles
         np.fill_diagonal(whole[half:, half:], self.diagonal.numpy())
-        whole[:half, half:] = self.corner.numpy()
-        whole[half:, :half] = whole[:half, half:].T
-        return Moments(self.counts.numpy(), self.means.numpy().astype(float), whole[:size, :size])
+        whole[half:, :half] = self.corner.numpy().T
+        return Moments.of(
+            self.counts.numpy(), self.means.numpy().astype(float), whole[:size, :size]
+        )
 
     def clear(self) -> None:
         for variable in self.weights:
@@ -81,7 +80,7 @@ class ClassStatistics(_Optional):
     def assign(self, moments: Moments) -> None:
         """The inverse of `moments`. Any further classes that it has room for stay empty."""
         half, spare = self.corner.shape[0], self.counts.shape[0] - len(moments.counts)
-        whole = np.pad(moments.scatter, (0, len(moments.scatter) % 2))
+        whole = np.pad(moments.scatter, (0, moments.means.shape[1] % 2))
         self.triangles.assign(np.triu(whole[:half, :half]) + np.tril(whole[half:, half:], -1))
         self.diagonal.assign(whole.diagonal()[half:])
         self.corner.assign(whole[:half, half:])

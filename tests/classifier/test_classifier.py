@@ -45,6 +45,9 @@ def test_any_history_ends_on_a_model_taught_what_remains(
     blank, tmp_path, monkeypatch, seed, most_vectors
 ):
     monkeypatch.setattr(statistics, "MOST_VECTORS", most_vectors)
+    # Every other history has moments beside all its vectors, as a model of thousands has.
+    for name in ("_GRAM_SHARE", "_FEWEST_FOR_MOMENTS")[: seed % 2 * 2]:
+        monkeypatch.setattr(statistics, name, 0)
     random, model, truth = np.random.default_rng(seed), blank(), {}
 
     def lesson(first=0):

@@ -47,6 +47,19 @@ def test_the_moments_give_the_answers_of_the_rows(counts):
         np.testing.assert_allclose(one[name], other[name], atol=1e-3)
 
 
+@pytest.mark.parametrize(("shrinkage", "dtype"), [(0.01, "float32"), (1e-4, "float64")])
+def test_a_large_scatter_is_solved_in_float32_only_where_that_is_as_good(shrinkage, dtype):
+    rng, size = np.random.default_rng(0), 1024
+    labels = np.arange(1500) % 5
+    rows = (rng.normal(size=(1500, size)) + rng.normal(0, 0.1, (5, size))[labels]).cumsum(1)
+    rule, moments = Shrinkage(shrinkage, 0, (size,)), Moments.empty(5, size).plus(rows, labels)
+    found, exact = (LDA(rule, rows, labels, each) for each in (moments, None))
+    assert found.discriminant._whitener.dtype == dtype
+    groups = np.where(np.arange(1500) < 50, np.arange(1500), -1)
+    [(_, scores)], [(_, expected)] = found.left_out(groups), exact.left_out(groups)
+    np.testing.assert_allclose(scores, expected, atol=2e-3 * np.ptp(expected))
+
+
 def test_the_probabilities_hold_on_a_long_tail():
     counts = np.geomspace(60, 2, 8).astype(int)
     sure = by_class(lambda found, _: found["probabilities"].max(1), counts, apart=0.25).mean()

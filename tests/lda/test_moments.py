@@ -34,3 +34,17 @@ def test_adding_removing_and_merging_equal_counting_afresh(seed):
     stored = ClassStatistics(7, size)
     stored.assign(first)
     assert_of(stored.moments(), points[:40], labels[:40])
+
+
+def test_pending_rows_give_the_scatter_that_settled_ones_do():
+    random = np.random.default_rng(1)
+    points, labels = random.normal(3, 1, (400, 6)), random.integers(0, 4, 400)
+    moments, has, packs = Moments.empty(4, 6), np.zeros(400, bool), []
+    for row in random.integers(0, 400, 700):
+        change = moments.minus if has[row] else moments.plus
+        moments, has[row] = change(points[[row]], labels[[row]]), not has[row]
+        packs.append(moments.packed)
+    assert len(set(map(id, packs))) == 3
+    assert len(moments.added) and len(moments.removed)
+    for each in (moments, moments.settled()):
+        assert_of(each, points[has], labels[has])
