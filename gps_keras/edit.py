@@ -1,4 +1,4 @@
-"""Renames, joins or removes a model's classes, takes images out, merges a model in, or sets costs.
+"""Renames, joins or removes a model's classes, takes images out, merges, sets costs, or undoes.
 
 Usage: python -m gps_keras.edit --model=DIR [flags]
 
@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
-from gps_keras.classifier.shared import SharedFolder
+from gps_keras.classifier.shared import SharedFolder, Ticket
 from gps_keras.cli.flags import Flag, require_only_flags
 from gps_keras.cli.lessons import estimate_in_words, model_summary, weakest_classes
 from gps_keras.cli.models import MODEL_FOLDER, model_flags
@@ -30,6 +30,7 @@ _FLAGS = {
     "rename": Flag("The class to rename. Can be repeated, with a --to each.", []),
     "to": Flag("Its new name. If that class exists, the two become one.", []),
     "costs": Flag("What missing a class costs, as crack=10,dent=3. All other classes cost 1."),
+    "undo": Flag("Go back to before the last change. Give no other change with it.", False),
     **model_flags(),
 }
 
@@ -41,19 +42,20 @@ def main(argv: Sequence[str]) -> int:
 def _edit(values: FlagValues, arguments: list[str]) -> None:
     require_only_flags(arguments)
     changes = values.merge + values.forget_images + values.forget + values.rename
-    if (
-        not values.model
-        or not (changes or values.costs is not None)
-        or len(values.rename) != len(values.to)
-    ):
+    has_changes = bool(changes) or values.costs is not None
+    if not values.model or has_changes == values.undo or len(values.rename) != len(values.to):
         raise InputError(
             "Give --model=DIR, and --rename=OLD with --to=NEW, or --forget=NAME, "
-            "--forget_images=PATH, --merge=OTHER or --costs=NAME=COST."
+            "--forget_images=PATH, --merge=OTHER or --costs=NAME=COST. Or give --undo alone."
         )
     costs = None if values.costs is None else _parse_costs(values.costs)
     require_model_folder(place := expanded(values.model))
     load_plugin(values.plugin)
-    with SharedFolder(place).changing() as model:
+    shared = SharedFolder(place, "edit")
+    if values.undo:
+        print(model_summary(shared.undo(Ticket()).classes, place))
+        return
+    with shared.changing() as model:
         lay_out_threads(model.settings["method"])
         for other in values.merge:
             model.merge(other)

@@ -45,12 +45,12 @@ def _learn(values: FlagValues, paths: list[str]) -> None:
     place, page = expanded(values.model), page_path(values.report)
     reading = Reading(**flag_values(values, Reading.names()))
     if not paths:
-        print(model_summary(make_or_change(values, lambda model: None)[0].classes, place))
+        print(model_summary(make_or_change(values, "learn", lambda x: None)[0].classes, place))
         return
     # They stay open for the test and the page, which come once the lesson is safe on disk.
     with labelled(paths, values.label, reading) as images:
         model, lesson = make_or_change(
-            values, lambda x: x.learn(images, ray_address=values.ray_address)
+            values, "learn", lambda x: x.learn(images, ray_address=values.ray_address)
         )
         note(lesson.model.classifier.calibration.doubt)
         test = _test(model, images) if lesson.has_tests else None

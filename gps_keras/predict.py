@@ -8,21 +8,15 @@ from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
-from gps_keras.cli.flags import Flag
 from gps_keras.cli.models import ANY_MODEL, model_flags, model_to_ask
-from gps_keras.cli.printing import FORMATS, prediction_entry, predictions_as
+from gps_keras.cli.printing import PREDICTION_FLAGS, prediction_entry, predictions_as
 from gps_keras.cli.running import run_command
 from gps_keras.utils.errors import InputError, require_count
 
 _FLAGS = {
     "model": ANY_MODEL,
     **model_flags(),
-    "top_k": Flag("Labels for each image. Default: 1.", 1),
-    "format": Flag("table, csv or json.", "table", choices=FORMATS),
-    "skip_unreadable": Flag("Name unreadable files and label the rest.", False),
-    "confidence": Flag(
-        "Add each label's probability, and whether the image is of a known class.", False
-    ),
+    **PREDICTION_FLAGS,
 }
 
 
@@ -36,7 +30,7 @@ def _predict(values: FlagValues, paths: list[str]) -> None:
     require_count("--top_k", values.top_k)
     found = model_to_ask(values).predict_each(paths, values.skip_unreadable, values.confidence)
     entries = [prediction_entry(each, values.top_k, values.confidence) for each in found]
-    sys.stdout.write(predictions_as(values.format, entries))
+    sys.stdout.write(predictions_as(values.format, entries, values.confidence))
 
 
 if __name__ == "__main__":

@@ -16,11 +16,12 @@ from gps_keras.cli.flags import Flag, require_only_flags
 from gps_keras.cli.models import MODEL_FOLDER, model_flags, model_to_serve
 from gps_keras.cli.running import run_command
 from gps_keras.methods.settings import MODEL_SETTINGS
-from gps_keras.server.access import is_loopback
+from gps_keras.server.access import is_loopback, origin_of
 from gps_keras.utils.errors import InputError, require_number
 from gps_keras.utils.system import return_freed_memory
 from gps_keras.utils.text import printable, reason
 
+_NEEDS = "fastapi", "prometheus_client", "python_multipart", "uvicorn"
 _FLAGS = {
     "model": MODEL_FOLDER,
     "host": Flag(
@@ -29,6 +30,7 @@ _FLAGS = {
     "port": Flag("0 takes a free one. Default: 8000.", 8000),
     "token": Flag("A secret that every route but /health then needs. Default: $GPS_KERAS_TOKEN."),
     "read_only": Flag("Serve predictions alone.", False),
+    "allow_origin": Flag("A site whose pages may call the server. Can be repeated.", []),
     **model_flags(*MODEL_SETTINGS, "continue_from"),
 }
 
@@ -47,7 +49,8 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
         raise InputError("The token is empty. Set --token or GPS_KERAS_TOKEN, or leave both out.")
     if not token and not is_loopback(values.host):
         raise InputError(f"--host={values.host} is open to others. Set --token or GPS_KERAS_TOKEN.")
-    if not all(map(importlib.util.find_spec, ("fastapi", "uvicorn", "python_multipart"))):
+    origins = list(map(origin_of, values.allow_origin))
+    if not all(map(importlib.util.find_spec, _NEEDS)):
         raise InputError('serve needs an extra. In the repository: pip install ".[serve]"')
     from gps_keras.server.app import make_app
     from gps_keras.server.connections import make_server
@@ -55,7 +58,7 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
     return_freed_memory()
     with _listening(values.host, values.port) as listener:
         shared = model_to_serve(values)
-        app = make_app(shared, token, values.read_only, values.plugin or "")
+        app = make_app(shared, token, values.read_only, values.plugin or "", origins)
         host = f"[{values.host}]" if ":" in values.host else values.host
         address = f"http://{host}:{listener.getsockname()[1]}/"
         print(printable(f"Serving {shared.place} at {address} until Ctrl+C."), flush=True)

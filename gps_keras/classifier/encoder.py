@@ -15,6 +15,7 @@ import numpy as np
 from gps_keras.classifier.files import Stored
 from gps_keras.encoders.interpreter import ConvertedEncoder, has_litert
 from gps_keras.lda.solution import Shrinkage
+from gps_keras.storage.record import image_hashes
 from gps_keras.utils.errors import ModelError
 from gps_keras.utils.forking import PerProcess, require_own_tensorflow
 from gps_keras.utils.gpus import usable_gpus
@@ -32,6 +33,7 @@ class Encoder:
 
     Attributes:
         facts: What model.json says of it.
+        held: By an image's hash, features that someone still holds. They are not worked out again.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Encoder:
     ) -> None:
         self.facts, self._files = dict(facts), dict(files)
         self._threads = threads
+        self.held = weakref.WeakValueDictionary[int, np.ndarray]()
         rule = facts["shrinkage"].items()
         self.shrinkage = Shrinkage(**{n: tuple(x) if isinstance(x, list) else x for n, x in rule})  # type: ignore[arg-type]
         self.size: int = sum(self.shrinkage.part_sizes)
@@ -67,6 +70,14 @@ class Encoder:
         return _OPENED.setdefault(_key(facts, files), cls(facts, files))
 
     def features(self, images: np.ndarray) -> np.ndarray:
+        if not self.held:
+            return self._encoded(images)
+        rows = [self.held.get(key) for key in image_hashes(images).tolist()]
+        are_new = [row is None for row in rows]
+        new = iter(self._encoded(images[are_new]) if any(are_new) else ())
+        return np.stack([next(new) if row is None else row for row in rows])
+
+    def _encoded(self, images: np.ndarray) -> np.ndarray:
         with self._lock():
             stored = self._files.get(_LITERT)
             if not self._converted and stored and stored.entry["bytes"] and self._prefers_litert:

@@ -18,7 +18,7 @@ from gps_keras.utils.system import regular
 if TYPE_CHECKING:
     from gps_keras.core.stream_model import StreamModel
 
-NAME = r"(encoder|learner|state)-[0-9a-f]{16}\.(keras|tflite|npz)"
+NAME = r"(encoder|learner|state|vectors|scatter|history)-[0-9a-f]{16}\.(keras|tflite|np[yz]|jsonl)"
 
 
 class Stored:
@@ -56,8 +56,9 @@ class Stored:
             return cls.of(role, repeatable(Path(scratch, role).read_bytes()))
 
     def read(self) -> bytes:
-        content = self._content if isinstance(self._content, bytes) else _whole(self._content)
-        if zlib.crc32(content) != self.entry["crc32"]:
+        if isinstance(self._content, bytes):
+            return self._content
+        if zlib.crc32(content := _whole(self._content)) != self.entry["crc32"]:
             raise self._damaged()
         return content
 

@@ -1,56 +1,112 @@
 """The model folder. Each file has a name of its own, and replacing model.json commits them all."""
 
 import contextlib
-import dataclasses
-import functools
-import io
 import json
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple, TypeVar
 
 from gps_keras.classifier import files
-from gps_keras.classifier.encoder import Encoder
 from gps_keras.classifier.files import Stored
-from gps_keras.classifier.filings import Filings
-from gps_keras.classifier.frozen import FrozenModel
-from gps_keras.classifier.manifest import FORMAT_VERSION, manifest, names_in, refusing_damage
+from gps_keras.classifier.history import SHAPE, Holdings, Line, difference, line_of
+from gps_keras.classifier.manifest import (
+    FORMAT_VERSION,
+    Listed,
+    manifest,
+    names_in,
+    refusing_damage,
+    require_shape,
+    state_in,
+)
 from gps_keras.classifier.model import Model
-from gps_keras.classifier.statistics import Statistics
-from gps_keras.classifier.trained import LEARNER, TrainedModel
-from gps_keras.core.confidence import Calibration, LinearClassifier
+from gps_keras.classifier.packing import STATE, holdings, packed, unpacked
 from gps_keras.storage.places import MANIFEST, holds_model
-from gps_keras.storage.record import Record
 from gps_keras.storage.run_folder import CHECKSUM, checksum
 from gps_keras.utils import atomic
 from gps_keras.utils.atomic import PARTIAL, replacing
-from gps_keras.utils.errors import ModelError
+from gps_keras.utils.errors import InputError, ModelError
+from gps_keras.utils.notes import Remark, note
 from gps_keras.utils.text import reason
 
-Receipt = Mapping[str, Any]
-"""Of a change that must not be made twice: its `key`, its `request` and its `answer`."""
+Found = TypeVar("Found")
 
-_STATE, _PENDING = "state.npz", PARTIAL + MANIFEST
-_CALIBRATION_ARRAYS = ("centres", "usual_scores")
+MOST_UNDONE = 10
+_HISTORY, _PENDING = "history.jsonl", PARTIAL + MANIFEST
 _OWN_FILE = re.compile(rf"({re.escape(PARTIAL)})?{files.NAME}")
 _MOST_RECEIPTS = 1000
 
 
+class Writer(NamedTuple):
+    """Who makes a change, and how.
+
+    Attributes:
+        through: The command, or "python", for the history.
+        receipt: Of a change that must not be made twice: its `key`, `request` and `answer`.
+        continues: The revision of a change that this one is part of, so that one undo takes both.
+        overwrites: Whether a damaged model is replaced, and its history with it.
+    """
+
+    through: str
+    receipt: Mapping[str, Any] | None = None
+    continues: str | None = None
+    overwrites: bool = False
+
+
 def read(folder: Path) -> tuple[Model, str]:
-    """The model and its revision. A writer may be at work, and need not be waited for."""
+    """The model, and the checksum of its model.json, which is new with every change."""
+
+    def model_of(listed: Listed) -> tuple[Model, str]:
+        _history_file(folder, listed)
+        return unpacked(listed, _opened(folder, listed)), listed[CHECKSUM]
+
+    return _reading(folder, model_of)
+
+
+def history(folder: Path) -> list[Line]:
+    """Every change, the first one first."""
+
+    def lines_of(listed: Listed) -> list[Line]:
+        lines = list(map(json.loads, _history_file(folder, listed).read().splitlines()))
+        require_shape(lines, [SHAPE])
+        return lines
+
+    return _reading(folder, lines_of)
+
+
+def undoable(folder: Path) -> tuple[str, int, dict[str, Any] | None]:
+    """The revision, how many changes can be undone, and the `difference` that the last one made."""
+
+    def last_of(now: Listed) -> tuple[str, int, dict[str, Any] | None]:
+        states = [_holdings(folder, state) for state in (*now["earlier"][-1:], now)]
+        return now["revision"], len(now["earlier"]), difference(*states) if states[1:] else None
+
+    return _reading(folder, last_of)
+
+
+def _reading(folder: Path, read: Callable[[Listed], Found]) -> Found:
+    """A writer may be at work, and need not be waited for."""
     listed = manifest(folder)
     try:
         with refusing_damage(folder / MANIFEST):
-            stored = {role: Stored(entry, folder) for role, entry in listed["files"].items()}
-            return unpacked(listed, stored), listed["revision"]
+            return read(listed)
     except FileNotFoundError as error:
-        if manifest(folder)["revision"] != listed["revision"]:
-            return read(folder)
+        if manifest(folder)[CHECKSUM] != listed[CHECKSUM]:
+            return _reading(folder, read)
         raise ModelError(f"{error.filename} is missing. Copy the whole folder again.") from None
+
+
+def _opened(folder: Path, state: Listed) -> dict[str, Stored]:
+    return {role: Stored(entry, folder) for role, entry in state["files"].items()}
+
+
+def _holdings(folder: Path, state: Listed) -> Holdings:
+    return holdings(state, Stored(state["files"][STATE], folder))
+
+
+def _history_file(folder: Path, listed: Listed) -> Stored:
+    return Stored(listed["history"], folder) if "history" in listed else Stored.of(_HISTORY, b"")
 
 
 def check_writable(folder: Path) -> None:
@@ -78,40 +134,103 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def write(folder: Path, model: Model, receipt: Receipt | None = None) -> str:
-    """Stores the model in a folder that is `locked`, and returns its revision."""
-    (content, stored), old = packed(model), _readable(folder)
-    wanted = [each.name for each in stored.values()]
-    earlier = [*names_in(old), *old.get("replaces", ())]
+def write(folder: Path, model: Model, writer: Writer) -> str:
+    """Stores the model in a folder that is `locked`, and returns the new checksum."""
+    (state, stored), old = packed(model), _readable(folder)
+    before, past, earlier = Holdings(), b"", []
+    try:
+        if holds_model(folder):
+            before, past = _reading(folder, lambda listed: _past(folder, listed))
+            earlier = [*old["earlier"], state_in(old)]
+    except ModelError:
+        if not writer.overwrites:
+            raise
+    if past and state["revision"] == old["revision"]:
+        return _commit(folder, state, stored, past, old["earlier"], writer)
+    change = difference(before, holdings(state, stored[STATE]))
+    if change["removed"]:
+        # The state before holds what was removed, and undoing could reach no older one.
+        earlier = []
+        note(Remark("Forgetting cannot be undone. The model's earlier states are erased."))
+    elif len(earlier) > 1 and writer.continues == old["revision"]:
+        earlier.pop()
+    past += _encoded(line_of(change, writer.through, state["revision"], undo=False))
+    return _commit(folder, state, stored, past, earlier[-MOST_UNDONE:], writer)
+
+
+def undo(folder: Path, writer: Writer) -> Line:
+    """Goes back to the state before the last change, in a folder that is `locked`."""
+    if not (earlier := manifest(folder)["earlier"]):
+        raise InputError(
+            f"There is no change to undo. A model keeps its last {MOST_UNDONE}, but not the one "
+            "that made it, nor any up to its last forgetting."
+        )
+
+    def restored(now: Listed) -> tuple[Line, dict[str, Stored], bytes]:
+        stored, (before, past) = _opened(folder, earlier[-1]), _past(folder, now)
+        for file in stored.values():
+            file.read()
+        change = difference(before, _holdings(folder, earlier[-1]))
+        revision = unpacked(earlier[-1], stored).revision
+        return line_of(change, writer.through, revision, undo=True), stored, past
+
+    line, stored, past = _reading(folder, restored)
+    state = earlier[-1] | {"revision": line["revision"]}
+    _commit(folder, state, stored, past + _encoded(line), earlier[:-1], writer)
+    return line
+
+
+def _past(folder: Path, listed: Listed) -> tuple[Holdings, bytes]:
+    return _holdings(folder, listed), _history_file(folder, listed).read()
+
+
+def _encoded(line: Line) -> bytes:
+    return json.dumps(line).encode() + b"\n"
+
+
+def _commit(
+    folder: Path,
+    state: Listed,
+    stored: Mapping[str, Stored],
+    history: bytes,
+    earlier: Sequence[Listed],
+    writer: Writer,
+) -> str:
+    old, lines = _readable(folder), Stored.of(_HISTORY, history)
+    content = {"format_version": FORMAT_VERSION, **state, "history": lines.entry}
+    wanted, had = names_in(content | {"earlier": earlier}), names_in(old)
+    spent = had.union(old.get("replaces", ())) - wanted
     content |= {
-        "follows": old.get("revision"),
-        "adds": [name for name in wanted if not (folder / name).exists()],
-        "replaces": [name for name in earlier if name not in wanted and (folder / name).exists()],
-        "receipts": [*old.get("receipts", ()), *filter(None, [receipt])][-_MOST_RECEIPTS:],
+        "earlier": earlier,
+        "follows": old.get(CHECKSUM),
+        "adds": sorted(name for name in wanted if not (folder / name).exists()),
+        "replaces": sorted(name for name in spent if (folder / name).exists()),
+        "receipts": [*old.get("receipts", ()), *filter(None, [writer.receipt])][-_MOST_RECEIPTS:],
     }
     content[CHECKSUM] = checksum(content)
     try:
         # It is written first and renamed last, so that it accounts for all that a kill may leave.
         with replacing(folder / MANIFEST) as pending:
             pending.write_text(json.dumps(content, indent=1) + "\n")
-            for role, each in stored.items():
+            for role, each in {**stored, _HISTORY: lines}.items():
                 if not each.is_at(folder / each.name):
-                    before = old.get("files", {}).get(role, {}).get("name", MANIFEST)
-                    with replacing(folder / each.name, like=folder / before) as scratch:
+                    before = old.get("files", {})
+                    like = before.get(role, before.get(STATE, {})).get("name", MANIFEST)
+                    with replacing(folder / each.name, like=folder / like) as scratch:
                         scratch.write_bytes(each.read())
     except OSError as error:
         message = f"Cannot write to {folder}: {reason(error)}. Any model there is as it was."
         raise OSError(error.errno, message) from error
     finally:
         _sweep(folder, content["adds"])
-    return content[CHECKSUM][:16]
+    return content[CHECKSUM]
 
 
 def _sweep(folder: Path, added: Collection[str]) -> None:
     """Removes the files that the last change replaced, and those that a failed one `added`."""
     listed = _readable(folder)
     # In a folder that is damaged or half copied, an earlier state may be the only one.
-    is_whole = listed and all((folder / name).exists() for name in names_in(listed))
+    is_whole = listed and all((folder / x["name"]).exists() for x in listed["files"].values())
     if holds_model(folder) and not is_whole:
         return
     spent = {*listed.get("replaces", ()), *added}.difference(names_in(listed))
@@ -122,64 +241,7 @@ def _sweep(folder: Path, added: Collection[str]) -> None:
                 file.unlink()
 
 
-def _readable(folder: Path, name: str = MANIFEST) -> Mapping[str, Any]:
+def _readable(folder: Path, name: str = MANIFEST) -> Listed:
     with contextlib.suppress(FileNotFoundError, ModelError):
         return manifest(folder, name)
     return {}
-
-
-def packed(model: Model) -> tuple[dict[str, Any], dict[str, Stored]]:
-    """The content of model.json, and the files that it lists."""
-    facts, arrays, stored = model.contents()
-    arrays |= {
-        "counts": model.counts,
-        "filings": model.filings.rows,
-        **model.record.arrays("learnt"),
-    }
-    if model.names:
-        classifier = model.classifier
-        calibration = dataclasses.asdict(classifier.calibration)
-        arrays |= {name: getattr(classifier, name) for name in ("kernel", "bias", "costs")}
-        arrays |= {name: calibration.pop(name) for name in _CALIBRATION_ARRAYS}
-        facts["calibration"] = calibration
-    np.savez(state := io.BytesIO(), **arrays)  # type: ignore[arg-type]
-    stored[_STATE] = Stored.of(_STATE, state.getvalue())
-    content = {
-        "format_version": FORMAT_VERSION,
-        "settings": {**model.settings, "image_size": model.side},
-        "classes": model.classes,
-        "labels": model.names,
-        "has_forgotten": model.has_forgotten,
-        **facts,
-        "files": {role: each.entry for role, each in stored.items()},
-    }
-    return content, stored
-
-
-def unpacked(listed: Mapping[str, Any], stored: dict[str, Stored]) -> Model:
-    with np.load(io.BytesIO(stored[_STATE].read()), allow_pickle=False) as state:
-        arrays = dict(state)
-    names, counts = tuple(listed["labels"]), arrays["counts"]
-    if sorted(listed["classes"].items()) != sorted(zip(names, counts.tolist(), strict=True)):
-        raise ValueError("the state is of other classes")
-    common = listed["settings"], names, counts, Record.from_arrays(arrays, "learnt")
-    model: Model
-    if "encoder" in listed:
-        encoder, side = Encoder.opened(listed["encoder"], stored), listed["settings"]["image_size"]
-        rule, shape = encoder.shrinkage, list(encoder.facts["image_shape"])
-        size = arrays["vectors"].shape[1]
-        has_weights = len(rule.part_weights) in (0, len(rule.part_sizes))
-        if not (has_weights and shape == [side, side, 3] and encoder.size == size):
-            raise ValueError("the state is of another encoder")
-        model = FrozenModel(*common, encoder, Statistics.from_arrays(arrays), listed["cosine"])
-    else:
-        model = TrainedModel(*common, functools.cache(stored[LEARNER].load_learner))
-    filings = Filings(arrays["filings"]) if "filings" in arrays else Filings()
-    model = dataclasses.replace(model, has_forgotten=listed["has_forgotten"], filings=filings)
-    if names:
-        costs = zip(names, arrays.get("costs", ()), strict=False)
-        model = model.with_costs({name: cost for name, cost in costs if cost != 1})
-        own = {name: arrays[name] for name in _CALIBRATION_ARRAYS if name in arrays}
-        calibration = Calibration(**own, **listed["calibration"])
-        model.with_classifier(LinearClassifier(arrays["kernel"], arrays["bias"], calibration))
-    return model

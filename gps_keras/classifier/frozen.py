@@ -58,6 +58,9 @@ class FrozenModel(Model):
     def inputs(self, images: np.ndarray) -> np.ndarray:
         return self.encoder.vectors(images)
 
+    def learnt_features(self) -> np.ndarray:
+        return self.statistics.vectors[:, -self.encoder.shrinkage.part_sizes[-1] :]
+
     def to_learner(self) -> SLDA:
         empty, statistics = self.encoder.learner(), self.statistics
         learner = empty.with_max_classes(max(empty.max_classes, len(self.names)))

@@ -35,8 +35,10 @@ from gps_keras.classifier.given import (
 )
 from gps_keras.classifier.lessons import Lesson, decoding, teach
 from gps_keras.classifier.model import Model, checked_name
+from gps_keras.classifier.packing import packed, unpacked
 from gps_keras.classifier.photos import Decoder, readable
-from gps_keras.classifier.predictions import Labeller, Prediction
+from gps_keras.classifier.predictions import Prediction, predictions
+from gps_keras.classifier.suggestions import Suggestion, suggest
 from gps_keras.classifier.testing import score
 from gps_keras.core.scorecard import Scorecard
 from gps_keras.data.cache.decoding import guess_size
@@ -48,7 +50,7 @@ from gps_keras.methods.settings import MODEL_SETTINGS, Settings
 from gps_keras.storage import run_folder
 from gps_keras.storage.learnt import as_learnt, read_record
 from gps_keras.storage.places import MANIFEST, holds_model
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, require_count
 from gps_keras.utils.forking import PerProcess
 from gps_keras.utils.messages import as_flags
 from gps_keras.utils.notes import Remark, note, warning_afterwards
@@ -101,7 +103,7 @@ class ImageClassifier:
     _file: Path | None = None
     _read_only = False
     # The states of a folder that the model holds all of.
-    _revisions: frozenset[str] = frozenset()
+    _checksums: frozenset[str] = frozenset()
     _learner: tuple[Model | None, Any] = None, None
     _lock: PerProcess[threading.RLock]
 
@@ -176,8 +178,8 @@ class ImageClassifier:
         self._read_only = read_only
         place = place.parent if place.name == MANIFEST else place
         if holds_model(place):
-            self._model, revision = folder.read(place)
-            self._revisions = frozenset([revision])
+            self._model, checksum = folder.read(place)
+            self._checksums = frozenset([checksum])
             return self
         self._file = run_folder.find_model(place).absolute()
         if not read_only:
@@ -194,6 +196,11 @@ class ImageClassifier:
     def costs(self) -> dict[str, float]:
         """What `set_costs` has set, without the classes that cost 1."""
         return dict(self._model.costs) if self._model else {}
+
+    @property
+    def revision(self) -> str:
+        """A hash that names this state of the model, as its predictions and its exports do."""
+        return self._built().revision
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -233,8 +240,8 @@ class ImageClassifier:
                 `group_folders` and `skip_unreadable`.
 
         Returns:
-            The counts `learned`, `skipped` and `relabelled`, and with a frozen method the
-            `estimated_accuracy` and the `suspects`: images that seem mislabelled.
+            The counts `learned`, `skipped` and `relabelled`, and the images `moved`. With a frozen
+            method, the `estimated_accuracy` and the `suspects`: images that seem mislabelled.
         """
         with self._changing():
             with (
@@ -264,10 +271,26 @@ class ImageClassifier:
         self, images: Images, skip_unreadable: bool = False, confidence: bool = True
     ) -> Iterator[Prediction]:
         """As `predict`, one at a time. Without `confidence`, rough probabilities get no note."""
-        samples, labeller = samples_of(images), Labeller.of(self._built())
-        if confidence:
-            note(labeller.doubt)
-        return labeller.predictions(samples, skip_unreadable)
+        samples, model = samples_of(images), self._built()
+        doubt = model.classifier.calibration.doubt
+        note(doubt if confidence else "")
+        return predictions(model, samples, skip_unreadable)
+
+    def suggest(
+        self, images: Images, count: int = 20, *, skip_unreadable: bool = False
+    ) -> list[Suggestion]:
+        """Picks the images that are most worth labelling next, of those that `predict` would label.
+
+        It passes over what it has learnt, and offers one of each group of near-copies.
+
+        Returns:
+            Up to `count` `Prediction`s, the best first, each with the image's `index` too. A model
+            that has learnt nothing gives the label None.
+        """
+        require_count("count", count)
+        with warning_afterwards():
+            model = self._built((source := source_of(images)).samples())
+            return suggest(model, source, count, skip_unreadable)
 
     def features(self, images: Images) -> np.ndarray:
         """The vector that the model scores, as a row for each image that `predict` would label."""
@@ -360,16 +383,7 @@ class ImageClassifier:
             path: A new folder, or the one that the model came from.
             overwrite: Whether to replace another model, or changes made since this one was loaded.
         """
-        place = expanded(os.fspath(path))
-        with self._changing():
-            model = self._built()
-            with folder.locked(place):
-                if holds_model(place) and not overwrite and not self._may_replace(place, model):
-                    raise ChangedFolderError(
-                        f"{place} holds another model, or was changed since this one was loaded. "
-                        "Load it and teach it again, save elsewhere, or pass overwrite=True."
-                    )
-                self._revisions |= {folder.write(place, model)}
+        self._save(expanded(os.fspath(path)), folder.Writer("python", overwrites=overwrite))
 
     def export(
         self,
@@ -396,8 +410,9 @@ class ImageClassifier:
             samples = samples[:: len(samples) // (MOST_COMPARED + 1) + 1]
             model = self._built()
             note(model.classifier.calibration.doubt)
-            wanted = [x.label for x in Labeller.of(model).predictions(samples)] if samples else []
-            written = export(model.to_learner().exportable(), place, format, quantize)
+            wanted = [each.label for each in predictions(model, samples)] if samples else []
+            whole = dataclasses.replace(model.to_learner().exportable(), revision=model.revision)
+            written = export(whole, place, format, quantize)
             if photos is None:
                 return None
             decoder = Decoder(written.side, model.settings["bicubic"], written.labels)
@@ -409,7 +424,9 @@ class ImageClassifier:
         """Loads the network now, so that the first prediction does not wait for it."""
         model = self._built()
         blank = np.zeros((1, model.side, model.side, 3), np.uint8)
-        (Labeller.of(model).answer if model.names else model.features)(blank)
+        features = model.features(blank)
+        if model.names:
+            model.classifier.answer(features)
 
     def __repr__(self) -> str:
         if self._file and not self._model:
@@ -432,13 +449,13 @@ class ImageClassifier:
     def __getstate__(self) -> dict[str, Any]:
         state = self._state()
         if model := state.get("_model"):
-            state["_model"] = folder.packed(model)
+            state["_model"] = packed(model)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if packed := state.get("_model"):
-            self._model = folder.unpacked(*packed)
+        if files := state.get("_model"):
+            self._model = unpacked(*files)
 
     def _state(self) -> dict[str, Any]:
         return {n: x for n, x in vars(self).copy().items() if n not in ("_lock", "_learner")}
@@ -480,10 +497,23 @@ class ImageClassifier:
         if model is not self._model:
             self._model, self._file = model, None
 
+    def _save(self, place: Path, writer: folder.Writer) -> None:
+        with self._changing():
+            model = self._built()
+            with folder.locked(place):
+                if holds_model(place) and not (
+                    writer.overwrites or self._may_replace(place, model)
+                ):
+                    raise ChangedFolderError(
+                        f"{place} holds another model, or was changed since this one was loaded. "
+                        "Load it and teach it again, save elsewhere, or pass overwrite=True."
+                    )
+                self._checksums |= {folder.write(place, model, writer)}
+
     def _may_replace(self, place: Path, model: Model) -> bool:
-        if folder.manifest(place)["revision"] in self._revisions:
+        if folder.manifest(place)[run_folder.CHECKSUM] in self._checksums:
             return True
         theirs = folder.read(place)[0]
         # A script may make its model anew with more photos, but not with any that were forgotten.
-        is_stale = self._revisions or theirs.has_forgotten
+        is_stale = self._checksums or theirs.has_forgotten
         return model.includes(theirs) and (not is_stale or theirs.includes(model))

@@ -29,6 +29,14 @@ class Suspect(NamedTuple):
     likelier: str
 
 
+class Move(NamedTuple):
+    """An image that a lesson took from the class `was`, which is None if that was not recorded."""
+
+    path: str
+    was: str | None
+    label: str
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Lesson:
     """What one `learn` did.
@@ -36,12 +44,12 @@ class Lesson:
     Attributes:
         learned: The number of images that were new.
         skipped: The number that the model knew already, or that the lesson held twice.
-        relabelled: The number that it knew under another class.
+        moved: The images that it knew under another class.
     """
 
     learned: int
     skipped: int
-    relabelled: int
+    moved: list[Move]
     model: Model
     filed: Mapping[int, Sample]
     has_tests: bool
@@ -50,6 +58,10 @@ class Lesson:
         return (
             f"Lesson(learned={self.learned}, skipped={self.skipped}, relabelled={self.relabelled})"
         )
+
+    @property
+    def relabelled(self) -> int:
+        return len(self.moved)
 
     @property
     def estimate(self) -> Estimate:
@@ -84,9 +96,9 @@ def decoding(ray_address: str | None) -> contextlib.AbstractContextManager[Decod
 def teach(model: Model, images: LabelledImages, decode: Decode) -> Lesson:
     """Learns the new training images, and moves those whose label has changed."""
     before, survey, data_set = model, _Survey(model, images), images.data_set
-    skipped = np.setdiff1d(model.record.hashes, model.hashes_to_match())
+    known = np.setdiff1d(model.record.hashes, model.hashes_to_match())
     with progress("Learning", images.source.count, "images") as advance:
-        photos = decode(Decoder.of(model, model.inputs, skipped), survey.training(advance))
+        photos = decode(Decoder.of(model, model.inputs, known), survey.training(advance))
         new = model.gather(survey.new_ones(readable(photos, images.skip_unreadable)))
     if not survey.filed:
         raise InputError("There is no training image to learn. Test images are only scored.")
@@ -122,10 +134,11 @@ def teach(model: Model, images: LabelledImages, decode: Decode) -> Lesson:
             f"Skipped {counted(unsure, 'image')} that version 0.1 learnt without recording the "
             "class, so a correction of these cannot be noticed."
         )
-    learned, changed = len(new.record), len(_moved(survey.model, filed).keys() - kept.keys())
-    return Lesson(
-        learned, survey.count - learned - changed, changed, model, filed, survey.has_tests
-    )
+    changed = {key: x for key, x in _moved(survey.model, filed).items() if key not in kept}
+    pairs = zip(changed.values(), survey.model.classes_of(changed), strict=True)
+    moved = [Move(origin(sample), was, sample.class_name) for sample, was in pairs]
+    skipped = survey.count - len(new.record) - len(moved)
+    return Lesson(len(new.record), skipped, moved, model, filed, survey.has_tests)
 
 
 class _Survey:

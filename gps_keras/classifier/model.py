@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
+import hashlib
 import numbers
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -79,6 +80,10 @@ class Model(abc.ABC):
         """What the model learns from, for such images."""
 
     @abc.abstractmethod
+    def learnt_features(self) -> np.ndarray:
+        """The last features of what it has learnt, as far as it keeps them. It may keep none."""
+
+    @abc.abstractmethod
     def to_learner(self) -> StreamModel:
         """A Keras learner of its own, which gives the same answers."""
 
@@ -139,6 +144,15 @@ class Model(abc.ABC):
         if not self.names:
             raise InputError("This model has learnt nothing yet. Teach it some images first.")
         return self._costed(self._solve())
+
+    @functools.cached_property
+    def revision(self) -> str:
+        """A hash of what it has learnt and how it answers, which is the same once it is stored."""
+        digest = hashlib.sha256(ascii([self.names, sorted(self.costs.items())]).encode())
+        solved = [self.classifier.kernel, self.classifier.bias] if self.names else []
+        for array in (self.record.hashes, self.record.labels, *solved):
+            digest.update(array.tobytes())
+        return digest.hexdigest()[:16]
 
     def with_classifier(self, classifier: LinearClassifier) -> Self:
         """Spares solving for a classifier that is known already."""

@@ -2,8 +2,7 @@
 
 import dataclasses
 import heapq
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -28,6 +27,7 @@ class Prediction:
         path: The image's file, or None if it was not given by a path.
         novelty: Near 0 at a class's mean, and higher away from all. `known` is a threshold on it.
         scores: Each class's score, by name. A class that cannot be predicted has -1e9.
+        revision: Names the state of the model that gave this answer.
     """
 
     label: str
@@ -37,6 +37,7 @@ class Prediction:
     path: str | None
     novelty: float
     scores: dict[str, float]
+    revision: str
 
     def top(self, count: int) -> list[str]:
         """The classes with the highest scores, in order, without any that cannot be predicted."""
@@ -44,56 +45,53 @@ class Prediction:
         return heapq.nlargest(count, possible, key=self.scores.__getitem__)
 
 
-class Labeller(NamedTuple):
-    """`answer` maps uint8 images of `side` pixels to the outputs of an export."""
+def predictions(
+    model: Model, samples: Iterable[Sample], skip_unreadable: bool | None = None
+) -> Iterator[Prediction]:
+    for photos in with_features(model, samples, skip_unreadable):
+        yield from predictions_of(model, photos)
 
-    names: Sequence[str]
-    side: int
-    bicubic: bool
-    answer: Callable[[np.ndarray], dict[str, np.ndarray]]
-    doubt: str
 
-    @classmethod
-    def of(cls, model: Model) -> Self:
-        classifier = model.classifier
-        return cls(
-            model.names,
-            model.side,
-            model.settings["bicubic"],
-            lambda images: classifier.answer(model.features(images)),
-            classifier.calibration.doubt,
+def with_features(
+    model: Model, samples: Iterable[Sample], skip_unreadable: bool | None = None
+) -> Iterator[list[Photo]]:
+    """In batches. All unreadable images are named at the end. None leaves no choice to skip."""
+    decoder, problems, any_read = Decoder.of(model, list), [], False
+    for batch in batched(decoder.photos(samples), decoder.batch_size):
+        problems += [each for each in batch if isinstance(each, str)]
+        photos = [each for each in batch if not isinstance(each, str)]
+        any_read |= bool(photos)
+        if photos and (skip_unreadable or not problems):
+            rows = model.features(np.stack([photo.inputs for photo in photos]))
+            yield [x._replace(inputs=row.copy()) for x, row in zip(photos, rows, strict=True)]
+    if problems and not (skip_unreadable and any_read):
+        raise unreadable(problems, may_skip=any_read and skip_unreadable is not None)
+    for problem in problems:
+        note(f"Left out the unreadable image {problem}.")
+
+
+def predictions_of(model: Model, photos: Sequence[Photo]) -> Iterator[Prediction]:
+    """For photos whose `inputs` are their features. An empty model gives the label None."""
+    answer = (
+        model.names and photos and model.classifier.answer(np.stack([x.inputs for x in photos]))
+    )
+    for row, photo in enumerate(photos):
+        path = file.path if isinstance(file := photo.sample.picture, File) else None
+        if not answer:
+            yield Prediction(None, 0.0, False, {}, path, 1.0, {}, model.revision)  # type: ignore[arg-type]
+            continue
+        scores, shares = (
+            dict(zip(model.names, answer[output][row].tolist(), strict=True))
+            for output in ("scores", "probabilities")
         )
-
-    def predictions(
-        self, samples: Iterable[Sample], skip_unreadable: bool | None = None
-    ) -> Iterator[Prediction]:
-        """In order. All unreadable images are named at the end. None leaves no choice to skip."""
-        decoder, problems, any_read = Decoder(self.side, self.bicubic, list), [], False
-        for batch in batched(decoder.photos(samples), decoder.batch_size):
-            problems += [each for each in batch if isinstance(each, str)]
-            photos = [each for each in batch if not isinstance(each, str)]
-            any_read |= bool(photos)
-            if photos and (skip_unreadable or not problems):
-                yield from self._of(photos)
-        if problems and not (skip_unreadable and any_read):
-            raise unreadable(problems, may_skip=any_read and skip_unreadable is not None)
-        for problem in problems:
-            note(f"Left out the unreadable image {problem}.")
-
-    def _of(self, photos: Sequence[Photo]) -> Iterator[Prediction]:
-        answer = self.answer(np.stack([photo.inputs for photo in photos]))
-        for row, photo in enumerate(photos):
-            scores, shares = (
-                dict(zip(self.names, answer[output][row].tolist(), strict=True))
-                for output in ("scores", "probabilities")
-            )
-            label, file = self.names[answer["scores"][row].argmax()], photo.sample.picture
-            yield Prediction(
-                label=label,
-                probability=shares[label],
-                known=answer["known"][row].item(),
-                probabilities=shares,
-                path=file.path if isinstance(file, File) else None,
-                novelty=answer["novelty"][row].item(),
-                scores=scores,
-            )
+        label = model.names[answer["scores"][row].argmax()]
+        yield Prediction(
+            label=label,
+            probability=shares[label],
+            known=answer["known"][row].item(),
+            probabilities=shares,
+            path=path,
+            novelty=answer["novelty"][row].item(),
+            scores=scores,
+            revision=model.revision,
+        )

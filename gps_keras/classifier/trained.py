@@ -49,6 +49,11 @@ class TrainedModel(Model):
     def inputs(self, images: np.ndarray) -> np.ndarray:
         return images
 
+    def learnt_features(self) -> np.ndarray:
+        if self.names:
+            return self.classifier.calibration.centres
+        return self.features(np.zeros((1, self.side, self.side, 3), np.uint8))[:0]
+
     def to_learner(self) -> StreamModel:
         learner = self._copy(self.names)
         if self.names:

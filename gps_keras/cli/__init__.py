@@ -2,7 +2,9 @@
 
 COMMANDS = {
     "learn": "Teach a model new images and corrections.",
-    "edit": "Rename, join or remove a model's classes, or merge two models.",
+    "suggest": "Name the unlabelled images that are most worth labelling.",
+    "edit": "Rename, join or remove a model's classes, merge two models, or undo.",
+    "info": "Show a model's settings, classes, estimate and history.",
     "serve": "Teach a model in a browser, and call it over HTTP.",
     "main": "Learn a data set task by task, and write a run folder.",
     "predict": "Label images with a model or a finished run.",

@@ -1,4 +1,4 @@
-"""The forms in which `learn` and `edit` print what they did."""
+"""The forms in which `learn`, `edit` and `info` print a lesson and a model."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,7 @@ from gps_keras.classifier.lessons import Lesson
 from gps_keras.classifier.manifest import manifest
 from gps_keras.utils.text import a_few, counted, printable, size_text, table
 
-_MOST_CLASSES, _MOST_SUSPECTS, _MOST_WEAK = 12, 10, 5
+_MOST_CLASSES, _MOST_MOVES, _MOST_SUSPECTS, _MOST_WEAK = 12, 50, 10, 5
 
 
 def lesson_as(format: str, lesson: Lesson, test: dict[str, Any] | None, place: Path) -> str:
@@ -18,6 +18,8 @@ def lesson_as(format: str, lesson: Lesson, test: dict[str, Any] | None, place: P
     if format == "json":
         content = {
             **counts,
+            "moved": [move._asdict() for move in lesson.moved],
+            "revision": lesson.model.revision,
             "classes": lesson.model.classes,
             "estimated_accuracy": lesson.estimated_accuracy,
             "estimated_from": estimate.images or None,
@@ -37,6 +39,10 @@ def lesson_as(format: str, lesson: Lesson, test: dict[str, Any] | None, place: P
         lines.append(
             f"Accuracy on {counted(test['images'], 'test image')}: {test['accuracy']:.1%}."
         )
+    if moved := [(x.path, x.was or "?", x.label) for x in lesson.moved[:_MOST_MOVES]]:
+        lines += ["", table([("Moved", "From", "To"), *moved], "<<<")]
+        if lesson.relabelled > _MOST_MOVES:
+            lines.append(f"{lesson.relabelled:,} in all. --format=json would list them.")
     lines += weakest_classes(estimate)
     if suspects:
         rows = [("Perhaps mislabelled", "Filed under", "Likelier"), *suspects[:_MOST_SUSPECTS]]

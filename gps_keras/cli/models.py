@@ -57,7 +57,7 @@ def model_to_ask(values: flags.FlagValues) -> ImageClassifier:
 
 
 def make_or_change(
-    values: flags.FlagValues, change: Callable[[ImageClassifier], Result]
+    values: flags.FlagValues, through: str, change: Callable[[ImageClassifier], Result]
 ) -> tuple[ImageClassifier, Result]:
     """Stores what `change` makes of --model, which is made from the flags if it is missing."""
     refuse_run(place := expanded(values.model))
@@ -69,9 +69,9 @@ def make_or_change(
         result = change(model := _new_model(values))
         if not holds_model(place):
             with contextlib.suppress(ChangedFolderError):
-                model.save(place)
+                model._save(place, folder.Writer(through))
                 return model, result
-    with SharedFolder(place).changing() as model:
+    with SharedFolder(place, through).changing() as model:
         return model, change(_fitting_the_flags(values, model))
 
 
@@ -81,10 +81,10 @@ def model_to_serve(values: flags.FlagValues) -> SharedFolder:
     place = absolute(values.model)
     is_new = not (values.read_only or holds_model(place))
     if is_new:
-        make_or_change(values, lambda model: None)
+        make_or_change(values, "serve", lambda model: None)
     elif not values.read_only:
         folder.check_writable(place)
-    model = (shared := SharedFolder(place)).current()
+    model = (shared := SharedFolder(place, "serve")).current()
     (model if is_new else _fitting_the_flags(values, model)).warm_up()
     return shared
 
@@ -93,18 +93,18 @@ def _fitting_the_flags(values: flags.FlagValues, model: ImageClassifier) -> Imag
     """A model that is stored already, unless the flags ask for another."""
     if values.continue_from:
         raise InputError(f"{values.model} holds a model already. Leave --continue_from out.")
-    return _require_same(values, model)
+    return require_same(values, model)
 
 
 def _new_model(values: flags.FlagValues) -> ImageClassifier:
     if values.continue_from:
-        return _require_same(values, ImageClassifier.load(values.continue_from))
+        return require_same(values, ImageClassifier.load(values.continue_from))
     model = ImageClassifier.of_settings(Settings(**flag_values(values, MODEL_SETTINGS)))
     lay_out_threads(model.settings["method"])
     return model
 
 
-def _require_same(values: flags.FlagValues, model: ImageClassifier) -> ImageClassifier:
+def require_same(values: flags.FlagValues, model: ImageClassifier) -> ImageClassifier:
     names = [name for name in MODEL_SETTINGS if values[name].present]
     given = dataclasses.replace(
         Settings(**flag_values(values, names)), encoder=located(values.encoder)

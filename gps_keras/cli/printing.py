@@ -1,4 +1,4 @@
-"""The forms in which `predict` and `evaluate` print their results."""
+"""The forms in which `predict`, `suggest` and `evaluate` print their results."""
 
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -6,9 +6,18 @@ from decimal import Decimal
 from typing import Any
 
 from gps_keras.classifier.predictions import Prediction
+from gps_keras.cli.flags import Flag
 from gps_keras.utils.text import csv_text, table
 
 FORMATS = ("table", "csv", "json")
+PREDICTION_FLAGS = {
+    "top_k": Flag("Labels for each image. Default: 1.", 1),
+    "format": Flag("table, csv or json.", "table", choices=FORMATS),
+    "skip_unreadable": Flag("Name unreadable files and label the rest.", False),
+    "confidence": Flag(
+        "Add each label's probability, and whether the image is of a known class.", False
+    ),
+}
 _MOST_CONFUSIONS = 10
 
 
@@ -23,20 +32,23 @@ def prediction_entry(found: Prediction, top_k: int, confidence: bool) -> dict[st
     return entry
 
 
-def predictions_as(format: str, labelled: Sequence[dict[str, Any]]) -> str:
+def predictions_as(format: str, labelled: Sequence[dict[str, Any]], confident: bool) -> str:
     if format == "json":
         return json.dumps(labelled, indent=2) + "\n"
     if format == "csv":
         # As text, a negative score would be guarded like a formula.
-        return csv_text(_prediction_rows(labelled, Decimal))
-    rows = list(_prediction_rows(labelled, str))
+        return csv_text(_prediction_rows(labelled, confident, Decimal))
+    rows = list(_prediction_rows(labelled, confident, str))
     return table(rows, "<><>><"[: len(rows[0])]) + "\n"
 
 
-def _prediction_rows(labelled: Sequence[dict[str, Any]], number: Callable) -> Iterator[list[Any]]:
-    confident = "known" in labelled[0]
+def _prediction_rows(
+    labelled: Sequence[dict[str, Any]], confident: bool, number: Callable
+) -> Iterator[list[Any]]:
     yield ["path", "rank", "label", "score", *(["probability", "known"] if confident else [])]
     for entry in labelled:
+        if not entry["top"]:
+            yield [entry["path"], *[""] * (5 if confident else 3)]
         for rank, guess in enumerate(entry["top"], 1):
             row = [entry["path"], str(rank), guess["label"], number(f"{guess['score']:.4f}")]
             if confident:

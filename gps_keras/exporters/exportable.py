@@ -18,13 +18,22 @@ _PYTHON_CALLS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
 
 @dataclasses.dataclass(frozen=True)
 class Exportable:
-    """A function from images of `image_shape` to named outputs, and each class's cost."""
+    """A function from images of `image_shape` to named outputs, and each class's cost.
+
+    Only the export of a model has a `revision`, and not that of a learner.
+    """
 
     outputs: Callable[[tf.Tensor], dict[str, tf.Tensor]]
     class_names: Sequence[str]
     image_shape: tuple[int, ...]
     bicubic: bool
     costs: np.ndarray | float = 1.0
+    revision: str = ""
+
+    @property
+    def tags(self) -> dict[str, str]:
+        """What an export says of itself beside its classes and its format's version."""
+        return {"revision": self.revision} if self.revision else {}
 
     @true_float32()
     def error_of(self, answer: Answer) -> float:

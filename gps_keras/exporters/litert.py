@@ -58,7 +58,7 @@ def pack(file: Path, model: bytes, classifier: Exportable, texts: dict[str, str]
 
 def names_json(classifier: Exportable) -> str:
     names = {"format_version": FORMAT_VERSION, "class_names": list(classifier.class_names)}
-    return json.dumps(names, indent=2) + "\n"
+    return json.dumps(names | classifier.tags, indent=2) + "\n"
 
 
 def load(file: Path) -> tuple[list[str], Answer]:

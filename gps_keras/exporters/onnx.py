@@ -36,9 +36,13 @@ def write(classifier: Exportable, file: Path, quantize: None) -> None:
     function = tf.function(lambda images: classifier.outputs(images), autograph=False)
     own: dict[str, Any] = {"Erfc": (_erfc, []), "ReverseV2": (_reverse, [])}
     model, _ = tf2onnx.convert.from_function(function, [spec], opset=17, custom_op_handlers=own)
-    model.metadata_props.add(key="class_names", value=json.dumps(list(classifier.class_names)))
-    model.metadata_props.add(key="bicubic", value=json.dumps(classifier.bicubic))
-    model.metadata_props.add(key="format_version", value=str(FORMAT_VERSION))
+    facts = {
+        "class_names": json.dumps(list(classifier.class_names)),
+        "bicubic": json.dumps(classifier.bicubic),
+        "format_version": str(FORMAT_VERSION),
+    }
+    for key, value in (facts | classifier.tags).items():
+        model.metadata_props.add(key=key, value=value)
     file.write_bytes(model.SerializeToString())
 
 

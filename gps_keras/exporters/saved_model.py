@@ -46,10 +46,8 @@ def write(classifier: Exportable, folder: Path, quantize: None) -> None:
 
     @signature()
     def classes() -> dict[str, tf.Tensor]:
-        return {
-            "class_names": tf.constant(classifier.class_names),
-            "format_version": tf.constant(FORMAT_VERSION),
-        }
+        facts = {"class_names": classifier.class_names, "format_version": FORMAT_VERSION}
+        return {name: tf.constant(value) for name, value in (facts | classifier.tags).items()}
 
     if calls_python((traced := classify.get_concrete_function()).graph):
         raise ValueError("the encoder calls Python, so no other process could run it")

@@ -15,5 +15,6 @@ def from_format_3(listed: dict[str, Any], file: Path) -> dict[str, Any]:
         )
     if "calibration" in listed:
         listed["calibration"] |= {"score_weight": 0.0}
-    lists = {"labels": list(listed["classes"]), "adds": [], "replaces": [], "receipts": []}
-    return listed | lists | {"cosine": False, "has_forgotten": False}
+    state = {"labels": list(listed["classes"]), "cosine": False, "has_forgotten": False}
+    lists: dict[str, Any] = {name: [] for name in ("earlier", "adds", "replaces", "receipts")}
+    return listed | state | lists | {"revision": "", "follows": None}

@@ -7,6 +7,8 @@ import re
 import secrets
 from collections.abc import Mapping
 
+from gps_keras.utils.errors import InputError
+
 
 def is_loopback(host: str) -> bool:
     """No name is looked up: whoever owns a name can point it at this machine."""
@@ -24,6 +26,18 @@ def is_from_another_site(headers: Mapping[str, str]) -> bool:
     if site := headers.get("sec-fetch-site"):
         return site not in ("same-origin", "none")
     return "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host")
+
+
+def origin_of(address: str) -> str:
+    """As a browser names a site: in lower case, with no path and no usual port."""
+    site = re.fullmatch(r"(https?://(?:[a-z0-9._-]+|\[[0-9a-f:]+\]))(:\d+)?/?", address.lower())
+    if not site:
+        raise InputError(
+            f"--allow_origin is {address!r}. Name one site, as in https://example.org or "
+            "http://localhost:3000, with no path and no *."
+        )
+    usual = ":443" if site[1].startswith("https") else ":80"
+    return site[1] + (site[2] if site[2] not in (None, usual) else "")
 
 
 def holds_token(authorization: str, token: str) -> bool:

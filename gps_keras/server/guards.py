@@ -1,6 +1,8 @@
 """What a request must pass before it reaches the model, and how it is refused."""
 
 import dataclasses
+import time
+from collections.abc import Collection
 
 from fastapi import Request
 from fastapi.exceptions import RequestValidationError
@@ -10,18 +12,22 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from gps_keras.classifier.photos import UnreadableError
+from gps_keras.classifier.pile import NotHeldError
 from gps_keras.exporters.formats import FORMATS
 from gps_keras.server import access
 from gps_keras.server.bodies import SPLIT, Body
 from gps_keras.server.log import Log
+from gps_keras.server.metrics import Metrics
 from gps_keras.server.uploads import MOST_IMAGES
 from gps_keras.utils.errors import InputError, ModelError
 from gps_keras.utils.text import printable, reason
 
 # By their exact paths, since a router may take "/forget\n" for "/forget".
-_READ_ONLY_ROUTES = {"/", "/classes", "/health", "/openapi.json", "/predict", "/settings"}
-_CHANGES = {"/forget", "/learn", "/rename"}
-_ROUTES = {*_READ_ONLY_ROUTES, *_CHANGES, "/estimate", *(f"/export/{x}" for x in FORMATS)}
+_FACTS = {"/", "/classes", "/health", "/metrics", "/openapi.json", "/settings"}
+_READ_ONLY_ROUTES = {*_FACTS, "/predict"}
+_CHANGES = {"/forget", "/learn", "/rename", "/undo"}
+_ROUTES = {*_READ_ONLY_ROUTES, *_CHANGES, "/estimate", "/pile", "/suggest"}
+_ROUTES |= {f"/export/{format}" for format in FORMATS}
 _HEADERS = {401: {"WWW-Authenticate": 'Basic realm="gps-keras"'}, 503: {"Retry-After": "1"}}
 
 
@@ -32,11 +38,13 @@ class Guard:
     app: ASGIApp
     token: str | None
     read_only: bool
+    origins: Collection[str]
     log: Log
+    metrics: Metrics
     held: dict[Body, int] = dataclasses.field(default_factory=dict)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        body, answer = Body(scope, self.held), list[Message]()
+        body, answer, start = Body(scope, self.held), list[Message](), time.monotonic()
 
         async def collect(message: Message) -> None:
             answer.append(message)
@@ -51,6 +59,8 @@ class Guard:
             except Exception as error:
                 answer.clear()
                 await self._refusal(scope, error)(scope, receive, collect)
+            route = scope["path"] if scope["path"] in _ROUTES else "other"
+            self.metrics.request(route, answer[0]["status"], time.monotonic() - start)
             await body.answer(answer[0], answer[1]["body"], send)
         finally:
             self.held.pop(body, None)
@@ -59,8 +69,9 @@ class Guard:
         if not self.token and not access.names_loopback(headers.get("host", "")):
             raise HTTPException(403, "Call this server localhost, or start it with a token.")
         # Another site may link to the page, which holds nothing of the model.
-        if path != "/" and access.is_from_another_site(headers):
-            raise HTTPException(403, "A page from another site may not use this server.")
+        is_welcome = path == "/" or headers.get("origin") in self.origins
+        if not is_welcome and access.is_from_another_site(headers):
+            raise HTTPException(403, "A page from another site needs the server's --allow_origin.")
         needs_token = self.token if path != "/health" else None
         if needs_token and not access.holds_token(headers.get("authorization", ""), needs_token):
             raise HTTPException(401, "Give the server's token, as a bearer token or a password.")
@@ -90,6 +101,8 @@ def _explained(error: Exception) -> tuple[int, str]:
         return 503, "The server has run out of RAM. Try again in a moment."
     if isinstance(error, UnreadableError):
         return 400, error.problem
+    if isinstance(error, NotHeldError):
+        return 410, str(error)
     if isinstance(error, RequestValidationError):
         field, problem = error.errors()[0]["loc"][1], error.errors()[0]["msg"]
         if field == "images":

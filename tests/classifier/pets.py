@@ -3,8 +3,6 @@
 import numpy as np
 from PIL import Image
 
-from gps_keras.classifier.predictions import Labeller
-
 COLOURS = {"cat": (170, 80, 80), "dog": (80, 80, 170), "fox": (80, 170, 80), "owl": (160, 160, 70)}
 SMALL = ("--encoder=patches", "--image_size=16", "--method_args=filters=3")
 
@@ -44,7 +42,7 @@ def model_in(classifier):
 def scores(classifier):
     """A column per class, in the order of the names."""
     model = model_in(classifier)
-    return Labeller.of(model).answer(PROBES)["scores"][:, np.argsort(model.names)]
+    return model.classifier.answer(model.features(PROBES))["scores"][:, np.argsort(model.names)]
 
 
 def assert_alike(one, other):

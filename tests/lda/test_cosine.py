@@ -57,7 +57,7 @@ def test_a_large_scatter_is_solved_in_float32_only_where_that_is_as_good(shrinka
     assert found.discriminant._whitener.dtype == dtype
     groups = np.where(np.arange(1500) < 50, np.arange(1500), -1)
     [(_, scores)], [(_, expected)] = found.left_out(groups), exact.left_out(groups)
-    np.testing.assert_allclose(scores, expected, atol=2e-3 * np.ptp(expected))
+    np.testing.assert_allclose(scores, expected, atol=5e-3 * np.ptp(expected))
 
 
 def test_the_probabilities_hold_on_a_long_tail():

@@ -83,7 +83,8 @@ def _delimited(text: str) -> Lines:
         )
         for row in reader:
             if "".join(row).strip() and not re.match(r"\s*(#\s+\S|sep=)", row[0]):
-                yield reader.line_num, row
+                # The apostrophe only keeps a spreadsheet from taking the cell for a formula.
+                yield reader.line_num, [re.sub(r"^'(?=[=+@-])", "", cell) for cell in row]
 
     def evenness(delimiter: str) -> tuple[int, bool]:
         table = [cells for _, cells in rows(text[:50_000], delimiter) if len(cells) > 1]

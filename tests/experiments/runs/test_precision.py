@@ -6,7 +6,6 @@ import pytest
 import tensorflow as tf
 
 import gps_keras
-from gps_keras.classifier.predictions import Labeller
 from gps_keras.experiments.runs import training
 from gps_keras.experiments.runs.config import RunConfig
 from gps_keras.experiments.runs.plan import make_plan
@@ -109,7 +108,7 @@ def test_a_frozen_encoder_computes_in_its_precision_after_loading_too(precision,
     if precision == "int8":
         model.export(file := tmp_path / "model.tflite", "litert", "int8")
         exported = litert.load(file)[1](images)["scores"]
-        expected = Labeller.of(model_in(model)).answer(images)["scores"]
+        expected = model_in(model).classifier.answer(model_in(model).features(images))["scores"]
         np.testing.assert_allclose(exported, expected, atol=1e-3 * np.abs(expected).max())
 
 
