@@ -88,8 +88,12 @@ def in_words(change: Mapping[str, Any]) -> str:
     ]
     costs = [f"'{name}' to {cost:g}" for name, cost in (change["costs"] or {}).items()]
     kinds = {"Learnt": learned, "Moved": moved, "Removed": removed, "Set the cost of": costs}
-    sentences = ["Cleared the costs."] * (change["costs"] == {})
+    sentences = []
     for verb, items in kinds.items():
-        more = f" and {len(items) - _MOST_NAMED:,} more" * (len(items) > _MOST_NAMED)
-        sentences += [f"{verb} {', '.join(items[:_MOST_NAMED])}{more}."] * bool(items)
+        if len(items) > _MOST_NAMED:
+            items = [*items[:_MOST_NAMED], f"and {len(items) - _MOST_NAMED:,} more"]
+        if items:
+            sentences.append(f"{verb} {', '.join(items)}.")
+    if change["costs"] == {}:
+        sentences.append("Cleared the costs.")
     return " ".join(sentences) or "No image has changed."

@@ -1,7 +1,12 @@
 """Photos that a small encoder can tell apart, none of them another's near-copy."""
 
+import collections
+
 import numpy as np
 from PIL import Image
+
+from gps_keras.classifier import folder
+from gps_keras.classifier.manifest import names_in
 
 COLOURS = {"cat": (170, 80, 80), "dog": (80, 80, 170), "fox": (80, 170, 80), "owl": (160, 160, 70)}
 SMALL = ("--encoder=patches", "--image_size=16", "--method_args=filters=3")
@@ -49,3 +54,23 @@ def assert_alike(one, other):
     assert one.classes == other.classes
     expected = scores(other)
     np.testing.assert_allclose(scores(one), expected, atol=2e-3 * np.abs(expected).max() + 1e-6)
+
+
+def replayed(place):
+    """The classes that the folder's history adds up to."""
+    counts = collections.Counter()
+    for line in folder.history(place):
+        counts.update(line["learned"])
+        counts.subtract(line["removed"])
+        for move in line["moved"]:
+            counts.update({move["from"]: -move["images"], move["to"]: move["images"]})
+    return {name: count for name, count in counts.items() if count}
+
+
+def files_in(place):
+    return sorted(file.name for file in place.iterdir() if file.suffix != ".lock")
+
+
+def is_tidy(place):
+    """Whether it holds just what its model.json lists."""
+    return set(files_in(place)) == {"model.json", *names_in(folder.manifest(place))}

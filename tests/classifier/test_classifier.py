@@ -1,3 +1,4 @@
+import collections
 import copy
 import io
 import json
@@ -7,15 +8,17 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from gps_keras import ImageClassifier, InputError, SLDAPlus, load_backbone
+from gps_keras import ImageClassifier, InputError, SLDAPlus, edit, load_backbone
 from gps_keras.classifier import statistics
 from tests.classifier.pets import (
     COLOURS,
     PROBES,
     assert_alike,
+    is_tidy,
     model_in,
     picture,
     pictures,
+    replayed,
     scores,
     write,
 )
@@ -38,6 +41,10 @@ def taught(blank, labels):
     return model
 
 
+def state_of(model, truth):
+    return dict(truth), model.revision, model.predict(PROBES) if truth else None
+
+
 @pytest.mark.filterwarnings("ignore:The models disagree")
 @pytest.mark.parametrize("most_vectors", [5000, 6])
 @pytest.mark.parametrize("seed", range(6))
@@ -46,8 +53,8 @@ def test_any_history_ends_on_a_model_taught_what_remains(
 ):
     monkeypatch.setattr(statistics, "MOST_VECTORS", most_vectors)
     # Every other history has moments beside all its vectors, as a model of thousands has.
-    for name in ("_GRAM_SHARE", "_FEWEST_FOR_MOMENTS")[: seed % 2 * 2]:
-        monkeypatch.setattr(statistics, name, 0)
+    monkeypatch.setattr(statistics, "_GRAM_SHARE", 0)
+    monkeypatch.setattr(statistics, "_FEWEST_FOR_MOMENTS", 1000 * (seed % 2))
     random, model, truth = np.random.default_rng(seed), blank(), {}
 
     def lesson(first=0):
@@ -56,8 +63,10 @@ def test_any_history_ends_on_a_model_taught_what_remains(
             (k, first + int(random.integers(12))): str(random.choice([k, k, "x"])) for k in kinds
         }
 
-    for step in range(25):
-        action = random.choice(6) if truth else 0
+    model.save(place := tmp_path / "model")
+    earlier, saved, undone = [], state_of(model, truth), 0
+    for step in range(30):
+        action = random.choice(8, p=np.array([5, 2, 1, 1, 2, 1, 2, 2]) / 16) if truth else 0
         name = random.choice(sorted(set(truth.values()))).item() if truth else None
         if action == 0:
             truth |= (new := lesson())
@@ -76,9 +85,20 @@ def test_any_history_ends_on_a_model_taught_what_remains(
             # With few vectors kept, an image that both models have cannot always be taken out.
             truth |= (new := lesson(0 if most_vectors > 6 else 20 * (step + 1)))
             model.merge(taught(blank, new))
+        elif action == 5:
+            model = ImageClassifier.load(place)
         else:
-            model.save(tmp_path / "model")
-            model = ImageClassifier.load(tmp_path / "model")
+            assert edit.main(["", f"--model={place}", "--undo"]) == (0 if earlier else 2)
+            undone += bool(earlier)
+            saved = earlier.pop() if earlier else saved
+            model, truth = ImageClassifier.load(place), dict(saved[0])
+            assert state_of(model, truth) == saved
+        model.save(place)
+        if (now := state_of(model, truth))[1] != saved[1]:
+            earlier, saved = [] if action in (2, 3) else [*earlier, saved][-10:], now
+        assert replayed(place) == model.classes == collections.Counter(truth.values())
+        assert is_tidy(place)
+    assert undone
     truth |= (new := {(kind, 800 + n): kind for kind in ("cat", "dog") for n in range(2)})
     model.learn([picture(*key) for key in new], list(new.values()))
     monkeypatch.undo()

@@ -11,13 +11,15 @@ from pathlib import Path
 
 import pytest
 
-from gps_keras import ImageClassifier, InputError
-from tests.classifier.pets import picture, write
+from gps_keras import ImageClassifier, InputError, edit
+from gps_keras.classifier import folder
+from tests.classifier.pets import files_in, is_tidy, picture, replayed, write
 
 # Dies before the nth call that changes the disk, as SIGKILL would end it.
 KILLED = """
 import os, signal, sys
-from gps_keras import learn
+from gps_keras import edit, learn
+command, *flags = sys.argv[1:]
 def fork(left):
     def count(event, arguments):
         nonlocal left
@@ -28,10 +30,10 @@ def fork(left):
                 os.kill(os.getpid(), signal.SIGKILL)
     if not os.fork():
         sys.addaudithook(count)
-        os._exit(learn.main(["", f"--model=model{left}", "--label=fox", "new/fox"]))
+        os._exit(globals()[command].main(["", f"--model=model{left}", *flags]))
     return os.wait()[1]
-import scipy.sparse
-print("statuses", *[fork(left) for left in range(14)], "tensorflow" in sys.modules)
+import scipy.linalg, scipy.sparse
+print("statuses", *[fork(left) for left in range(26)], "tensorflow" in sys.modules)
 """
 
 
@@ -49,34 +51,44 @@ def place(stored, tmp_path):
     return shutil.copytree(stored, tmp_path / "model")
 
 
-def files(place):
-    return sorted(file.name for file in place.iterdir() if file.suffix != ".lock")
-
-
-def test_a_kill_at_any_write_leaves_the_old_model_or_the_new_one(stored, tmp_path):
-    places = [shutil.copytree(stored, tmp_path / f"model{n}") for n in range(14)]
-    write(tmp_path / "new", ["fox"], [0])
+@pytest.mark.parametrize(
+    ("command", "after"),
+    [
+        (["learn", "--label=fox", "new/fox"], {"cat": 8, "dog": 8, "owl": 1, "fox": 1}),
+        (["edit", "--undo"], {"cat": 8, "dog": 8}),
+        (["edit", "--forget=dog"], {"cat": 8, "owl": 1}),
+    ],
+    ids=["learn", "undo", "forget"],
+)
+def test_a_kill_at_any_write_leaves_a_whole_model_and_a_true_history(place, command, after):
+    (model := ImageClassifier.load(place)).learn(picture("owl", 0), "owl")
+    model.save(place)
+    places = [shutil.copytree(place, f"{place}{n}") for n in range(26)]
+    write(place.parent / "new", ["fox"], [0])
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-    said = subprocess.check_output([sys.executable, "-c", KILLED], cwd=tmp_path, env=environment)
+    program = [sys.executable, "-c", KILLED, *command]
+    said = subprocess.check_output(program, cwd=place.parent, env=environment)
     *statuses, used_tensorflow = said.decode().rpartition("statuses")[2].split()
     assert (statuses[0], statuses[-1], used_tensorflow) == ("9", "0", "False")
-    counts = []
-    for place in places:
-        model = ImageClassifier.load(place)
-        counts.append(model.classes.get("fox", 0))
-        model.learn(picture("fox", 0), "fox")
-        model.save(place)
-        assert (model.classes["fox"], len(files(place))) == (1, len(files(stored)))
-    assert counts == sorted(counts)
-    assert (0, "9") in (outcomes := list(zip(counts, statuses, strict=True)))
-    assert (1, "9") in outcomes
+    changed = []
+    for each in map(Path, places):
+        found = ImageClassifier.load(each)
+        assert replayed(each) == found.classes in (model.classes, after)
+        assert folder.history(each)[-1]["revision"] == found.revision
+        changed.append(found.classes == after)
+        # The next change sweeps up, and can be undone whatever the kill has left.
+        assert edit.main(["", f"--model={each}", "--costs=cat=2"]) == 0
+        assert edit.main(["", f"--model={each}", "--undo"]) == 0
+        assert (ImageClassifier.load(each).revision, is_tidy(each)) == (found.revision, True)
+    assert changed == sorted(changed)
+    assert {(False, "9"), (True, "9")} <= set(zip(changed, statuses, strict=True))
 
 
-@pytest.mark.parametrize("failing", range(4))
+@pytest.mark.parametrize("failing", range(8))
 def test_a_full_disk_leaves_the_old_model_or_the_new_one(place, monkeypatch, failing):
     model, before, calls, sync = (
         ImageClassifier.load(place),
-        files(place),
+        files_in(place),
         itertools.count(),
         os.fsync,
     )
@@ -96,7 +108,7 @@ def test_a_full_disk_leaves_the_old_model_or_the_new_one(place, monkeypatch, fai
             OSError, match=r"No space left on device\. Any model there is as it was"
         ):
             model.save(place)
-        assert files(place) == before
+        assert files_in(place) == before
     assert ImageClassifier.load(place).classes.get("fox", 0) == failing % 2
 
 
@@ -116,7 +128,7 @@ def test_a_loaded_model_outlives_its_folder(place, tmp_path):
 
 
 def test_a_folder_that_is_half_copied_is_refused_when_it_is_opened(place):
-    for file in (place / name for name in files(place)):
+    for file in (place / name for name in files_in(place)):
         content = file.read_bytes()
         file.write_bytes(content[:-9])
         with pytest.raises(InputError, match="damaged"):

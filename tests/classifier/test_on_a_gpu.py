@@ -12,6 +12,7 @@ from PIL import Image
 
 from gps_keras import ImageClassifier
 from gps_keras.classifier import cluster, encoder, learners
+from gps_keras.classifier.manifest import state_in
 from gps_keras.classifier.photos import Decoder
 from gps_keras.utils.notes import with_notes
 from tests import cards
@@ -36,7 +37,7 @@ def test_a_gpu_makes_the_folder_that_a_cpu_makes(blank, monkeypatch, tmp_path):
         assert in_keras.called
     ours, theirs = (json.loads((tmp_path / x / "model.json").read_text()) for x in ("gpu", "cpu"))
     assert ours["files"]["encoder.tflite"]["bytes"] > 0
-    assert ours == theirs
+    assert state_in(ours) == state_in(theirs)
     encoder._OPENED.clear()
     assert not model_in(ImageClassifier.load(tmp_path / "gpu")).encoder.learner().jit_compile
 

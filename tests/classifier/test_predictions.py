@@ -22,7 +22,7 @@ def photos(tmp_path):
 
 def test_the_learnt_classes_are_ranked_however_low_they_score():
     scores = {"b": -1e22, "unseen": NEVER, "a": -1e20}
-    assert Prediction("a", 1, True, {}, None, 0, scores).top(3) == ["a", "b"]
+    assert Prediction("a", 1, True, {}, None, 0, scores, "").top(3) == ["a", "b"]
 
 
 def test_novelty_and_scores_are_those_of_a_float64_loop(blank, tmp_path):

@@ -16,9 +16,10 @@ import numpy as np
 import pytest
 
 from gps_keras import ImageClassifier, InputError, edit, predict
-from gps_keras.classifier import encoder
+from gps_keras.classifier import encoder, folder
+from gps_keras.classifier.manifest import state_in
 from gps_keras.storage.run_folder import checksum, hashes_of
-from tests.classifier.pets import PROBES, SMALL, picture, write
+from tests.classifier.pets import PROBES, SMALL, files_in, is_tidy, picture, write
 from tests.helpers import small_backbone
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -57,13 +58,9 @@ def answers(place):
     return found, model.predict(PROBES[:3]), model.classes
 
 
-def names(place):
-    return sorted(file.name for file in place.iterdir() if file.suffix != ".lock")
-
-
 def test_a_flipped_bit_gives_the_same_answers_or_a_refusal(place):
     expected, random, refused = answers(place), np.random.default_rng(0), 0
-    for file in (place / name for name in names(place)):
+    for file in (place / name for name in files_in(place)):
         whole = file.read_bytes()
         is_manifest = file.suffix == ".json"
         for at in range(len(whole)) if is_manifest else random.integers(0, len(whole), 12):
@@ -108,6 +105,9 @@ def test_reformatting_changes_nothing_and_is_refused_where_the_order_mattered(pl
         (["calibration", "temperature"], 0),
         (["labels"], ["cat"] * 3),
         (["replaces"], ["../photo.png"]),
+        (["history", "name"], "../photo.png"),
+        (["earlier"], [{"files": {"state.npz": {"name": "../photo.png"}}}]),
+        (["files", "vectors.0.npy"], ...),
     ],
     ids=str,
 )
@@ -169,7 +169,7 @@ def test_a_runs_saved_model_is_never_run(tmp_path, capsys):
 
 @pytest.mark.parametrize("make", [os.mkfifo, lambda x: x.symlink_to("/dev/zero"), Path.mkdir])
 def test_only_regular_files_are_read(place, make):
-    for file in (place / name for name in names(place)):
+    for file in (place / name for name in files_in(place)):
         aside = file.rename(place.parent / file.name)
         make(file)
         with pytest.raises(InputError, match=r"not a regular file|has no model"):
@@ -191,10 +191,10 @@ def test_nothing_is_deleted_that_the_folder_cannot_account_for(place, blank):
     assert edit.main(["", f"--model={place}", "--forget=fox"]) == 2
     assert not state.exists()
     (place / "model.json").unlink()
-    before = names(place)
+    before = files_in(place)
     with pytest.raises(InputError, match=r"lost its model\.json"):
         blank().save(place, overwrite=True)
-    assert names(place) == before
+    assert files_in(place) == before
 
 
 def test_a_half_copied_folder_keeps_its_only_state(place, stored):
@@ -208,7 +208,7 @@ def test_a_half_copied_folder_keeps_its_only_state(place, stored):
 def test_a_first_save_that_was_killed_can_be_repeated(place, blank):
     (place / "model.json").rename(place / ".partial.model.json")
     blank().save(place)
-    assert (len(names(place)), ImageClassifier.load(place).classes) == (4, {})
+    assert (is_tidy(place), ImageClassifier.load(place).classes) == (True, {})
 
 
 def test_overwriting_mends_a_damaged_file_of_the_same_name(place, stored):
@@ -221,16 +221,19 @@ def test_overwriting_mends_a_damaged_file_of_the_same_name(place, stored):
 @pytest.mark.parametrize("mode", [0o600, 0o664, 0o444], ids=oct)
 def test_a_change_keeps_modes_and_owners(place, mode):
     owner = (1234, 4321) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
-    for file in (place / name for name in names(place)):
+    for file in (place / name for name in files_in(place)):
         file.chmod(mode)
         os.chown(file, *owner)
     assert edit.main(["", f"--model={place}", "--forget=fox"]) == 0
-    found = [(place / name).stat() for name in names(place)]
+    found = [(place / name).stat() for name in files_in(place)]
     assert {(x.st_mode & 0o777, x.st_uid, x.st_gid) for x in found} == {(mode, *owner)}
 
 
 def contents(place):
-    return {name: (place / name).read_bytes() for name in names(place)}
+    """Without the history, which has the time."""
+    listed = folder.manifest(place)
+    files = {x["name"]: (place / x["name"]).read_bytes() for x in listed["files"].values()}
+    return files, state_in(listed)
 
 
 @pytest.mark.slow

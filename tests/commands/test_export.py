@@ -1,13 +1,17 @@
+import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
+from onnx import load as load_onnx
 
 from gps_keras import SLDA, ImageClassifier, InputError, export
 from gps_keras.exporters import litert, onnx, saved_model
@@ -108,3 +112,19 @@ def test_a_learner_of_oblong_images_exports_but_reads_no_photo(capsys):
     assert scores.argmax(1).tolist() == [1, 0]
     with pytest.raises(InputError, match="square RGB images"):
         ImageClassifier.load("oblong.keras").save("model")
+
+
+@pytest.mark.slow
+def test_each_export_names_the_revision():
+    model = ImageClassifier("slda", "patches", image_size=8, filters=2)
+    model.learn(list(patterned([0, 1] * 10)), [0, 1] * 10)
+    for format in FORMATS:
+        model.export(format + FORMATS[format].suffix, format)
+    found = [
+        tf.saved_model.load("saved_model").signatures["classes"]()["revision"].numpy().decode(),
+        {x.key: x.value for x in load_onnx("onnx.onnx").metadata_props}["revision"],
+    ]
+    for name in ("litert.tflite", "mediapipe.tflite"):
+        found.append(json.loads(zipfile.ZipFile(name).read("classes.json"))["revision"])
+    model.save("stored")
+    assert set(found) == {ImageClassifier.load("stored").revision}

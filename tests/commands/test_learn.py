@@ -1,10 +1,12 @@
+import csv
 import json
+import re
 import shutil
 
 import pytest
 from PIL import Image
 
-from gps_keras import ImageClassifier, edit, evaluate, learn, main, predict
+from gps_keras import ImageClassifier, edit, evaluate, info, learn, main, predict, suggest
 from gps_keras.classifier import encoder, learners
 from tests.classifier.pets import SMALL, assert_alike, picture, write
 from tests.experiments.reports.reading import Html
@@ -44,6 +46,9 @@ def test_learn_says_what_it_did_and_shows_the_suspects(run, tmp_path):
     found = run(learn, "photos", *SMALL, "--format=json", "--report=page.html")
     assert [found[name] for name in ("learned", "skipped", "relabelled")] == [8, 7, 9]
     assert found["classes"] == classes() == {"<i>cat": 13, "dog": 11}
+    assert {"path": str(photos / "<i>cat/dog1.png"), "was": "dog", "label": "<i>cat"} in found[
+        "moved"
+    ]
     assert found["estimated_accuracy"] == 1 - len(found["suspects"]) / 24
     path = str(photos / "<i>cat/dog1.png")
     assert found["suspects"][0] == {"path": path, "label": "<i>cat", "likelier": "dog"}
@@ -150,3 +155,60 @@ def test_without_litert_tensorflow_gives_the_same_answers(run, monkeypatch):
     monkeypatch.setattr(encoder, "_OPENED", {})
     [slow] = run(predict, "x.png", "--format=json")
     assert slow["top"][0]["score"] == pytest.approx(fast["top"][0]["score"], rel=1e-3)
+
+
+def test_info_shows_each_change_and_undo_takes_one_back(run):
+    first = run(info, "--format=json")
+    assert re.search(
+        r"Moved +From +To\n\S*cat0.png +cat +\\x1bowl",
+        run(learn, "--label=\x1bowl", "photos/cat/cat0.png"),
+    )
+    run(edit, "--rename=dog", "--to=hound", "--costs=cat=3")
+    assert "Give --undo alone".lower() in run(edit, "--undo", "--forget=cat", status=2).lower()
+    assert "Moved 8 images from 'hound' to 'dog'. Cleared the costs." in run(edit, "--undo")
+    lines = run(info).splitlines()[-5:]
+    assert [re.split(r"  +", line)[1::2] for line in lines[:-1]] == [
+        ["learn", "Learnt 8 images of 'cat', 8 images of 'dog'."],
+        ["learn", "Moved 1 image from 'cat' to '\\x1bowl'."],
+        ["edit", "Moved 8 images from 'dog' to 'hound'. Set the cost of 'cat' to 3."],
+        ["edit", "Undo: Moved 8 images from 'hound' to 'dog'. Cleared the costs."],
+    ]
+    assert lines[-1] == "4 changes in all. Undo can go back 1."
+    run(edit, "--undo")
+    last = run(info, "--format=json")
+    assert last | {"history": last["history"][:1]} == first
+    assert first["estimate"] == ImageClassifier.load("pets").estimate()
+    assert "no change to undo" in run(edit, "--undo", status=2)
+    assert "cannot be undone" in run(edit, "--forget=cat")
+    assert "No change is recorded" in run(info, "--model=run")
+
+
+def test_suggest_prints_as_predict_does_and_makes_a_missing_model(run, tmp_path):
+    write(tmp_path / "work/photos", ["fox"], range(3))
+    flags = "photos", "--format=json", "--confidence", "--top_k=2"
+    guesses = {each["path"]: each for each in run(predict, *flags)}
+    found = run(suggest, *flags, "--count=2")
+    assert [("fox" in x["path"], x["label"]) for x in found] == [
+        (True, guesses[x["path"]]["label"]) for x in found
+    ]
+    assert (len(found), found[0].keys()) == (2, guesses[found[0]["path"]].keys())
+    assert run(suggest, "photos/cat", "--format=json") == []
+    assert "Passed over 8 images" in run(suggest, "photos/cat")
+    assert "at least 1" in run(suggest, "photos", "--count=0", status=2)
+    run(suggest, "--model=new", "nowhere", status=2)
+    assert not (tmp_path / "work/new").exists()
+    text = run(suggest, "--model=new", *SMALL, "photos", "--count=3", "--format=csv")
+    rows = list(csv.DictReader(text.splitlines()[:4]))
+    assert {(row["path"].split("/")[-2], row["label"]) for row in rows} == {
+        (kind, "") for kind in ("cat", "dog", "fox")
+    }
+    assert classes("new") == {}
+
+
+def test_learn_reads_the_names_that_a_csv_guards_from_a_spreadsheet(run, tmp_path):
+    run(edit, "--rename=cat", "--to=-5 °C", "--rename=dog", "--to=@home")
+    (tmp_path / "work/photos/labels.csv").write_text(
+        run(predict, "photos", "--format=csv"), "utf-8"
+    )
+    found = run(learn, "photos/labels.csv", "--format=json")
+    assert (found["skipped"], found["classes"]) == (16, {"-5 °C": 8, "@home": 8})

@@ -10,7 +10,7 @@ LABELLED = [{"path": 'a,"b"\n.png', "label": "=1+1", "top": TOP}]
 
 
 def test_csv_keeps_names_as_text():
-    assert list(csv.reader(io.StringIO(predictions_as("csv", LABELLED)))) == [
+    assert list(csv.reader(io.StringIO(predictions_as("csv", LABELLED, False)))) == [
         ["path", "rank", "label", "score"],
         ['a,"b"\n.png', "1", "'=1+1", "0.5000"],
         ['a,"b"\n.png', "2", "\x1b[2J猫", "-0.2500"],
@@ -18,13 +18,13 @@ def test_csv_keeps_names_as_text():
 
 
 def test_json_keeps_names_exactly():
-    (entry,) = json.loads(predictions_as("json", LABELLED))
+    (entry,) = json.loads(predictions_as("json", LABELLED, False))
     assert (entry["path"], entry["label"]) == ('a,"b"\n.png', "=1+1")
     assert entry["top"][1] == {"label": "\x1b[2J猫", "score": -0.25}
 
 
 def test_the_table_lines_up_and_spells_out_control_characters():
-    assert predictions_as("table", LABELLED).splitlines() == [
+    assert predictions_as("table", LABELLED, False).splitlines() == [
         r"path         rank  label        score",
         r'a,"b"\n.png     1  =1+1        0.5000',
         r'a,"b"\n.png     2  \x1b[2J猫  -0.2500',

@@ -57,9 +57,9 @@ class Client(requests.Session):
 
 
 @contextlib.contextmanager
-def in_thread(place, token=None, read_only=False):
+def in_thread(place, token=None, read_only=False, origins=()):
     """The app in this process, where a test can patch it. Yields a client."""
-    app = make_app(SharedFolder(place), token, read_only)
+    app = make_app(SharedFolder(place, "serve"), token, read_only, origins=origins)
     server = make_server(app)
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)

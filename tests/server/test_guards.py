@@ -7,7 +7,9 @@ import zlib
 import pytest
 from PIL import Image
 
+from gps_keras import InputError
 from gps_keras.server import bodies, uploads
+from gps_keras.server.access import origin_of
 from tests.server.servers import begun, in_thread, png
 
 PETS, CAT = {"cat": 6, "dog": 6}, [png("cat", 900)]
@@ -38,7 +40,7 @@ def test_every_route_but_health_needs_the_token(pets):
         assert client.get("/").headers["WWW-Authenticate"].startswith("Basic ")
         bearer = {"Authorization": "Bearer sésame".encode(), "Host": "camera.example:8000"}
         for right in ({"headers": bearer}, {"auth": ("anyone", "sésame".encode())}):
-            assert set(statuses(client, **right).values()) == {200, 404, 422}
+            assert set(statuses(client, **right).values()) == {200, 400, 404, 422}
         # A browser sends the password that it remembers, whichever page asks.
         forged = bearer | {"Origin": "http://other.example"}
         assert client.learn(CAT, "cat", headers=forged).status_code == 403
@@ -62,6 +64,33 @@ def test_another_site_can_neither_teach_nor_read(client, headers):
     assert client.classes() == PETS
 
 
+def test_a_named_site_may_call_with_the_token_and_no_other(pets):
+    site = {"Origin": "https://app.example", "Sec-Fetch-Site": "cross-site"}
+    other = site | {"Origin": "https://app.example.org"}
+    asking = {"Access-Control-Request-Method": "POST"}
+    asking |= {"Access-Control-Request-Headers": "authorization,idempotency-key"}
+    with in_thread(pets, token="secret", origins=[site["Origin"]]) as client:
+        assert client.options("/learn", headers=site | asking).ok
+        assert not client.options("/learn", headers=other | asking).ok
+        refused = client.predict(CAT, headers=site)
+        client.auth = "anyone", "secret"
+        for answer, status in ((refused, 401), (client.predict(CAT, headers=site), 200)):
+            assert answer.status_code == status
+            assert answer.headers["Access-Control-Allow-Origin"] == site["Origin"]
+            assert "Access-Control-Allow-Credentials" not in answer.headers
+        stranger = client.learn(CAT, "cat", headers=other)
+        assert stranger.status_code == 403
+        assert "Access-Control-Allow-Origin" not in stranger.headers
+
+
+def test_a_site_is_named_as_a_browser_names_it():
+    assert origin_of("HTTPS://App.Example:443/") == "https://app.example"
+    assert origin_of("http://[::1]:3000") == "http://[::1]:3000"
+    for wrong in ("*", "null", "", "app.example", "https://*.example", "https://a.example/page"):
+        with pytest.raises(InputError, match="Name one site"):
+            origin_of(wrong)
+
+
 def test_its_own_page_may_ask_and_may_not_be_framed(client):
     for headers in ({"Origin": client.address}, {"Sec-Fetch-Site": "same-origin"}):
         assert client.predict(CAT, headers=headers).ok
@@ -83,7 +112,15 @@ def test_read_only_serves_predictions_alone(pets):
         open_routes = {
             path for path, status in statuses(client).items() if status not in (403, 404)
         }
-        assert open_routes == {"/", "/classes", "/health", "/openapi.json", "/predict", "/settings"}
+        assert open_routes == {
+            "/",
+            "/classes",
+            "/health",
+            "/metrics",
+            "/openapi.json",
+            "/predict",
+            "/settings",
+        }
         assert client.predict(CAT).json()[0]["label"] == "cat"
         for route in ("/learn", "/learn/", "/%6cearn", "//learn", "/learn%0A", "/learn%00"):
             assert not client.upload(route, CAT, data={"label": "cat"}).ok

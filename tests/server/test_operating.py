@@ -40,7 +40,7 @@ def test_a_late_retry_undoes_nothing_even_after_a_restart(pets):
         for send, answer in zip(requests, first, strict=True):
             again = send(client).json()
             assert again["classes"] == {"cat": 6, "dog": 5, "owl": 2}
-            assert again | {"classes": 0, "notes": 0} == answer | {"classes": 0, "notes": 0}
+            assert again | (now := {"classes": 0, "notes": 0, "revision": 0}) == answer | now
         for other in (
             client.learn(CAT, "dog", **keyed("1")),
             client.learn(CAT * 2, "cat", **keyed("1")),

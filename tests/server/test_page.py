@@ -1,3 +1,5 @@
+import collections
+import csv
 import zipfile
 
 import pytest
@@ -163,3 +165,108 @@ def test_a_read_only_page_behind_a_token_only_predicts(browser, pets):
         browser.shows("#verdict", "dog")
         usable = [x.text for x in browser.all("button") if x.is_displayed() and x.is_enabled()]
         assert usable == ["Choose photo", "Start camera"]
+
+
+def test_a_pile_is_labelled_by_keyboard_corrected_undone_and_downloaded(browser, scratch, empty):
+    names = {"cat": "cat", "dog": 'dog, "big"', "fox": "=füchse"}
+    photos = {f"{kind}{n}.png": png(kind, n) for kind in names for n in range(12)}
+    photos["-cat copy.png"] = photos["cat0.png"]
+
+    def kind_in(file):
+        return file.lstrip("-")[:3]
+
+    def current():
+        browser.until(lambda: browser.all("#tiles .current:not(.done) :focus"))
+        return browser.one("#tiles .current img").get_attribute("alt")
+
+    def learnt(count):
+        browser.shows("#total", f", {count} photo")
+        browser.shows("#pile-total", f"{count} of 36")
+
+    def digit(name):
+        return str(
+            [key.get_attribute("title") for key in browser.all("#keys button")].index(name) + 1
+        )
+
+    with in_thread(empty) as client:
+        browser.get(client.address)
+        browser.shows("#begin", "Name a class")
+        browser.drop(browser.one("#pile"), photos | {"notes.txt": b"no photo"})
+        browser.shows("#status", "Left out 1 unreadable image: notes.txt")
+        given = []
+        for count in range(1, 12):
+            given.append(current())
+            name = names[kind_in(given[-1])]
+            browser.press(*[digit(name)] if name in client.classes() else [name, Keys.ENTER])
+            learnt(count)
+        assert set(map(kind_in, given[:3])) == set(names)
+
+        # The grid's last photo gets a wrong class, and so the grid is renewed.
+        last, before = current(), client.classes()
+        wrong = next(name for kind, name in names.items() if kind != kind_in(last))
+        browser.press(digit(wrong))
+        browser.until(lambda: not browser.all("#tiles .done"))
+        assert current() not in (*given, last)
+        ActionChains(browser).key_down(Keys.CONTROL).send_keys("z").key_up(Keys.CONTROL).perform()
+        learnt(11)
+        assert (client.classes(), current()) == (before, last)
+        browser.press(digit(wrong))
+        learnt(12)
+        browser.press(Keys.ARROW_LEFT, digit(names[kind_in(last)]))
+        browser.shows("#status", "Moved 1 photo")
+        given.append(last)
+
+        browser.press(Keys.DELETE)
+        browser.shows("#tiles", "Skipped")
+        given.append(current())
+        browser.press(Keys.ENTER)
+        learnt(13)
+        truth = collections.Counter(names[kind_in(file)] for file in given)
+        assert client.classes() == truth
+
+    # A server that was started again has lost the pile, which the page then sends again.
+    with as_command(empty, port=client.port):
+        browser.one("#pile-download").send_keys(Keys.ENTER)
+        browser.until((scratch / "labels.csv").exists)
+        browser.screen(320, 640)
+        page = browser.one("html")
+        assert page.get_property("scrollWidth") == page.get_property("clientWidth")
+    (folder := empty.parent / "photos").mkdir()
+    for name, content in (photos | {"labels.csv": (scratch / "labels.csv").read_bytes()}).items():
+        (folder / name).write_bytes(content)
+    rows = list(csv.DictReader((folder / "labels.csv").read_text("utf-8-sig").splitlines()))
+    assert len(rows) == 37
+    assert not any(row[column][0] in "=-" for row in rows for column in ("path", "label"))
+    assert {row["path"] for row in rows if row["source"] == "given"} - {"./-cat copy.png"} == set(
+        given
+    )
+    lesson = (model := ImageClassifier.load(empty)).learn(folder / "labels.csv")
+    assert (lesson.learned, lesson.relabelled) == (23, 0)
+    assert model.classes == dict.fromkeys(names.values(), 12)
+
+
+def test_one_undo_takes_back_a_whole_drop(browser, client):
+    browser.get(client.address)
+    browser.shows("#total", "12 photos")
+    browser.drop(browser.card("cat"), {f"{n}.png": png("dog", n) for n in range(30)})
+    browser.shows("#last-change", "Learnt 24 images of 'cat'. Moved 6 images from 'dog' to 'cat'.")
+    browser.one("#undo").click()
+    browser.shows("#total", "2 classes, 12 photos")
+    browser.until(lambda: not browser.one("#undo").is_displayed())
+
+
+def test_only_a_named_sites_page_can_call_the_server(browser, pets, tmp_path):
+    call = """fetch(arguments[0], { method: "POST", headers: { Authorization: "Bearer secret" },
+        body: new URLSearchParams({ old: "cat", new: "lynx" }) })
+        .then((answer) => answer.json()).then(arguments[1], () => arguments[1](null))"""
+    # Another server's JSON is a page that has no policy against such calls.
+    with (
+        in_thread(pets) as named,
+        in_thread(pets) as other,
+        as_command(pets, "--token=secret", f"--allow_origin={named.address}/") as client,
+    ):
+        for site, expected in ((other, None), (named, {"lynx": 6, "dog": 6})):
+            browser.get(f"{site.address}/health")
+            answer = browser.execute_async_script(call, f"{client.address}/rename")
+            assert (answer and answer["classes"]) == expected
+    assert any("CORS" in each["message"] for each in browser.get_log("browser"))

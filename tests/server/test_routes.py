@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from ai_edge_litert.interpreter import Interpreter
+from prometheus_client.parser import text_string_to_metric_families
 
 from gps_keras import ImageClassifier, edit, learn
 from gps_keras.classifier import folder
@@ -44,11 +45,57 @@ def test_a_lesson_is_on_disk_and_counts_once(client, pets):
     expected = ImageClassifier.load(pets)
     expected.learn(foxes := pngs("fox", range(4)), "fox")
     rest = {"relabelled": 0, "classes": PETS | {"fox": 4}, "notes": []}
+    rest["revision"] = expected.revision
     assert client.learn(foxes, "fox").json() == {"learned": 4, "skipped": 0} | rest
     assert_alike(ImageClassifier.load(pets), expected)
-    revision = folder.manifest(pets)["revision"]
+    listed = folder.manifest(pets)
     assert client.learn(foxes, "fox").json() == {"learned": 0, "skipped": 4} | rest
-    assert folder.manifest(pets)["revision"] == revision
+    assert folder.manifest(pets) == listed
+
+
+def test_undo_goes_back_to_the_very_answers_and_revision(client, pets):
+    def state():
+        return client.predict(PROBES).json(), client.get("/health").json()["revision"]
+
+    answers, first = before = state()
+    assert {each["revision"] for each in answers} == {first}
+    assert client.get("/undo").json() == {"revision": first, "steps": 0, "change": None}
+    part = client.learn(pngs("fox", range(2)), "fox").json()["revision"]
+    rest = {"label": "fox", "continues": part}
+    last = client.upload("/learn", [png("cat", 0)], data=rest).json()["revision"]
+    words = "Learnt 2 images of 'fox'. Moved 1 image from 'cat' to 'fox'."
+    assert client.get("/undo").json() == {"revision": last, "steps": 1, "change": words}
+    assert state()[1] == last not in (first, part)
+    assert "changed meanwhile" in client.post("/undo", data={"revision": part}).text
+    for _ in range(2):
+        undone = client.post("/undo", data={"revision": last}, headers={"Idempotency-Key": "1"})
+        assert (undone.json()["classes"], undone.json()["revision"]) == (PETS, first)
+    assert state() == before
+    assert client.post("/undo").status_code == 400
+    assert [x["through"] for x in folder.history(pets)] == ["python", *["serve"] * 3]
+    assert "cannot be undone" in client.post("/forget", data={"label": "cat"}).json()["notes"][0]
+
+
+def test_prometheus_reads_what_was_asked_and_taught(client):
+    found = client.predict(PROBES).json()
+    for _ in range(2):
+        client.learn(
+            [png("cat", 0), *pngs("dog", [0, 7, 8])], "dog", headers={"Idempotency-Key": "1"}
+        )
+    client.get("/what-a-client-wrote")
+    families = text_string_to_metric_families(text := client.get("/metrics").text)
+    values = {
+        (x.name.removeprefix("gps_keras_"), *x.labels.values()): x.value
+        for family in families
+        for x in family.samples
+    }
+    totals = ("predictions", "known", "learned", "corrections")
+    assert [values[f"{name}_total",] for name in totals] == [3, 2, 2, 1]
+    assert values["novelty_sum",] == pytest.approx(sum(each["novelty"] for each in found))
+    assert (
+        values["requests_total", "/learn", "200"] == values["request_seconds_count", "/learn"] == 2
+    )
+    assert (values["requests_total", "other", "404"], "client" in text) == (1, False)
 
 
 def test_a_correction_moves_the_image(client):
@@ -186,7 +233,8 @@ def test_a_folder_that_is_gone_or_damaged_is_the_servers_fault(client, pets):
 @pytest.mark.slow
 def test_a_downloaded_export_runs(client):
     archive = zipfile.ZipFile(io.BytesIO(client.get("/export/litert").content))
-    names = json.loads(archive.read("model.classes.json"))["class_names"]
+    names = (facts := json.loads(archive.read("model.classes.json")))["class_names"]
+    assert facts["revision"] == client.get("/health").json()["revision"]
     run = Interpreter(model_content=archive.read("model.tflite")).get_signature_runner()
     for kind in PETS:
         assert names[run(images=np.stack(pictures(kind, [900])))["scores"].argmax()] == kind
