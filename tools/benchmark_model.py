@@ -7,6 +7,7 @@ Run it on an idle machine. docs/speed.md explains the figures.
 
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -16,14 +17,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import psutil
+import requests
 from absl import app, flags
 from PIL import Image
 
 FLAGS = flags.FLAGS
 flags.DEFINE_string("encoder", "dinov2_small", "As for learn.")
+flags.DEFINE_integer("image_size", None, "As for learn.")
 flags.DEFINE_integer("photos", 500, "What the model learns first.", lower_bound=20)
 flags.DEFINE_integer("commands", 100, "How many commands then add one photo each.", lower_bound=1)
-flags.DEFINE_list("parts", "python,commands", "Any of python, commands and growth.")
+flags.DEFINE_list("parts", "python,commands", "Any of python, commands, server and growth.")
 flags.DEFINE_string("scratch", None, "Keep the model here, so that a later call need not learn it.")
 
 _CLASSES, _ROUNDS = 10, 9
@@ -95,13 +99,38 @@ def as_commands(place: Path, more: Sequence[Path]) -> dict[str, float]:
     }
 
 
+def in_a_server(place: Path, more: Sequence[Path]) -> dict[str, float]:
+    """The server's CPU time for a one-photo lesson and the next prediction, and what it wrote."""
+    program = [sys.executable, "-m", "gps_keras.serve", f"--model={place}", "--port=0"]
+    seconds, written, before = [], [], megabytes(place)
+    with psutil.Popen(program, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            [address] = re.findall(r"http://\S+", server.stdout.readline())
+            for file in more:
+                start, had = sum(server.cpu_times()[:2]), set(place.iterdir())
+                form = {"images": file.read_bytes()}, {"label": file.parent.name}
+                for route in ("learn", "predict"):
+                    requests.post(address + route, form[1], files=form[0]).raise_for_status()
+                seconds.append(sum(server.cpu_times()[:2]) - start)
+                written.append(sum(x.stat().st_size for x in set(place.iterdir()) - had) / 1e6)
+        finally:
+            server.terminate()
+    return {
+        "first_cpu_seconds": seconds[0],
+        "cpu_seconds": statistics.median(seconds),
+        "written_mb": statistics.median(written),
+        "added_mb": megabytes(place) - before,
+    }
+
+
 def main(_: Sequence[str]) -> None:
     def show(name: str, figures: dict[str, float]) -> None:
         print(name, json.dumps({key: round(x, 3) for key, x in figures.items()}), flush=True)
 
     def first_lesson(name: str, count: int) -> Path:
         write_photos(root / "photos", range(count))
-        flags = f"--model={root / name}", f"--encoder={FLAGS.encoder}"
+        flags = [f"--model={root / name}", f"--encoder={FLAGS.encoder}"]
+        flags += [f"--image_size={FLAGS.image_size}"] if FLAGS.image_size else []
         figures = command("learn", *flags, root / "photos")
         show(f"{count} photos", figures | {"folder_mb": megabytes(root / name)})
         return root / name
@@ -117,6 +146,8 @@ def main(_: Sequence[str]) -> None:
             first_lesson("larger", 10 * FLAGS.photos)
         if "commands" in FLAGS.parts:
             show("commands", as_commands(place, new_photos(FLAGS.commands)))
+        if "server" in FLAGS.parts:
+            show("server", in_a_server(place, new_photos(2 * _ROUNDS + 1)))
         if "python" in FLAGS.parts:
             show("program", as_a_program(place, new_photos(1)[0]))
             show("python", in_python(place, new_photos(_ROUNDS + 1)))

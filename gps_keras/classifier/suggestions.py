@@ -1,7 +1,8 @@
 """Choosing the photos of a pile that are most worth labelling. docs/models.md has the rule."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -63,12 +64,14 @@ def chosen(model: Model, photos: Sequence[Photo], count: int) -> list[int]:
     if not (count and photos and len(rows := _unlearnt(model, photos))):
         return []
     features = np.stack([photos[row].inputs for row in rows])
-    weights = _doubts(model, features)
-    order = np.argsort(-weights, kind="stable")
+    doubts, guesses = _doubts(model, features)
+    # A photo that is unlike every class counts as one of the smallest.
+    sizes = np.append(model.counts, min(model.counts, default=1)).clip(1)
+    order = np.argsort(-doubts / sizes[guesses], kind="stable")
     best, rest = order[:_MOST_COMPARED], order[_MOST_COMPARED:count]
     learnt = model.learnt_features()
-    last = features[best, -learnt.shape[1] :]
-    picks = _covering(*_reduced(last, learnt), weights[best], min(count, len(best)))
+    points = _reduced(features[best, -learnt.shape[1] :], learnt)
+    picks = list(itertools.islice(_covering(*points, doubts[best], guesses[best], sizes), count))
     return rows[np.concatenate([best[picks], rest])].tolist()
 
 
@@ -84,14 +87,15 @@ def _unlearnt(model: Model, photos: Sequence[Photo]) -> np.ndarray:
     return rows[~np.isin(groups[rows], learnt)]
 
 
-def _doubts(model: Model, features: np.ndarray) -> np.ndarray:
-    """Up to 1, for a photo that lies between two classes or far from all. Only ranks count."""
+def _doubts(model: Model, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Up to 1 for a photo between two classes or far from all. Then its label, -1 if unknown."""
     if len(model.names) < 2:
-        return np.ones(len(features))
+        return np.ones(len(features)), np.full(len(features), -1)
     answer = model.classifier.answer(features)
     margins = np.ptp(np.partition(answer["scores"], -2, 1)[:, -2:], axis=1)
     ranks = np.maximum((-margins).argsort().argsort(), answer["novelty"].argsort().argsort())
-    return ((ranks + 1) / len(ranks)) ** 2
+    guesses = np.where(answer["known"], answer["scores"].argmax(1), -1)
+    return ((ranks + 1) / len(ranks)) ** 2, guesses
 
 
 def _reduced(pile: np.ndarray, learnt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,14 +106,19 @@ def _reduced(pile: np.ndarray, learnt: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return unit_rows(pile @ axes), unit_rows(learnt @ axes)
 
 
-def _covering(pile: np.ndarray, learnt: np.ndarray, weights: np.ndarray, count: int) -> list[int]:
-    """Each pick most shortens the weighted distances to the nearest labelled photo."""
-    distances = 2 - 2 * pile @ pile.T
-    nearest = np.min(2 - 2 * pile @ learnt.T, 1, initial=_FARTHEST)
-    picks: list[int] = []
-    for _ in range(count):
-        gains = weights.astype(np.float32) @ np.maximum(nearest[:, None] - distances, 0)
+def _covering(
+    pile: np.ndarray, learnt: np.ndarray, doubts: np.ndarray, guesses: np.ndarray, sizes: np.ndarray
+) -> Iterator[int]:
+    """Each pick most shortens the doubtful photos' distances to the nearest labelled one.
+
+    That gain is divided by the size of the pick's guessed class, so that rare classes catch up.
+    """
+    distances, sizes = 2 - 2 * pile @ pile.T, sizes.copy()
+    nearest, picks = np.min(2 - 2 * pile @ learnt.T, 1, initial=_FARTHEST), list[int]()
+    for _ in pile:
+        gains = doubts.astype(np.float32) @ np.maximum(nearest[:, None] - distances, 0)
         gains[picks] = -1
-        picks.append(int(gains.argmax()))
-        nearest = np.minimum(nearest, distances[picks[-1]])
-    return picks
+        picks.append(pick := int(np.argmax(gains / sizes[guesses])))
+        yield pick
+        nearest = np.minimum(nearest, distances[pick])
+        sizes[guesses[pick]] += 1

@@ -59,15 +59,22 @@ def test_each_pick_is_the_best_by_a_plain_loop():
     random = np.random.default_rng(0)
     rows = random.normal(size=(33, 5))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    weights, labelled = random.random(30), [30, 31, 32]
+    doubts, guesses, sizes = random.random(30), random.integers(0, 3, 30), np.array([1, 2, 5])
+    labelled, picks = (
+        [30, 31, 32],
+        suggestions._covering(rows[:30], rows[30:], doubts, guesses, sizes),
+    )
 
-    def cost(more):
-        nearest = (min(np.sum((x - rows[n]) ** 2) for n in [*labelled, more]) for x in rows[:30])
-        return weights @ list(nearest)
+    def cost(*more):
+        nearest = (min(np.sum((x - rows[n]) ** 2) for n in [*labelled, *more]) for x in rows[:30])
+        return doubts @ list(nearest)
 
-    for pick in suggestions._covering(rows[:30], rows[30:], weights, 6):
-        assert pick == min(range(30), key=cost)
-        labelled.append(pick)
+    def size(row):
+        return sizes[guesses[row]] + sum(guesses[n] == guesses[row] for n in labelled[3:])
+
+    for _ in range(6):
+        labelled.append(max(range(30), key=lambda row: (cost() - cost(row)) / size(row)))
+        assert next(picks) == labelled[-1]
 
 
 def test_bad_input_is_refused(blank):
@@ -82,6 +89,7 @@ def test_bad_input_is_refused(blank):
         assert len(blank().suggest([b"no", picture("cat", 0)], skip_unreadable=True)) == 1
 
 
+@pytest.mark.filterwarnings("ignore:Nothing was learnt")
 def test_a_method_that_trains_suggests_too(monkeypatch):
     use_small_encoders(monkeypatch)
     model, (images, kinds) = ImageClassifier("gps", buffer=8, batch_size=4), pile_of(cat=8, dog=8)
