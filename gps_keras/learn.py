@@ -16,7 +16,7 @@ from gps_keras.classifier.given import LabelledImages, labelled
 from gps_keras.classifier.image_classifier import ImageClassifier
 from gps_keras.cli.flags import Flag, flag_values
 from gps_keras.cli.lessons import lesson_as, model_summary
-from gps_keras.cli.models import MODEL_FOLDER, make_or_change, model_flags, page_path
+from gps_keras.cli.models import MODEL_FOLDER, classes_in, make_or_change, model_flags, page_path
 from gps_keras.cli.running import run_command
 from gps_keras.data.reading import Reading
 from gps_keras.methods.settings import MODEL_SETTINGS
@@ -48,7 +48,7 @@ def _learn(values: FlagValues, paths: list[str]) -> None:
         print(model_summary(make_or_change(values, "learn", lambda x: None)[0].classes, place))
         return
     # They stay open for the test and the page, which come once the lesson is safe on disk.
-    with labelled(paths, values.label, reading) as images:
+    with labelled(paths, values.label, reading, classes_in(place)) as images:
         model, lesson = make_or_change(
             values, "learn", lambda x: x.learn(images, ray_address=values.ray_address)
         )

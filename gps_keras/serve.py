@@ -16,7 +16,7 @@ from gps_keras.cli.flags import Flag, require_only_flags
 from gps_keras.cli.models import MODEL_FOLDER, model_flags, model_to_serve
 from gps_keras.cli.running import run_command
 from gps_keras.methods.settings import MODEL_SETTINGS
-from gps_keras.server.access import is_loopback, origin_of
+from gps_keras.server.access import is_loopback, site_of
 from gps_keras.utils.errors import InputError, require_number
 from gps_keras.utils.system import return_freed_memory
 from gps_keras.utils.text import printable, reason
@@ -49,7 +49,7 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
         raise InputError("The token is empty. Set --token or GPS_KERAS_TOKEN, or leave both out.")
     if not token and not is_loopback(values.host):
         raise InputError(f"--host={values.host} is open to others. Set --token or GPS_KERAS_TOKEN.")
-    origins = list(map(origin_of, values.allow_origin))
+    origins = list(map(site_of, values.allow_origin))
     if not all(map(importlib.util.find_spec, _NEEDS)):
         raise InputError('serve needs an extra. In the repository: pip install ".[serve]"')
     from gps_keras.server.app import make_app

@@ -37,10 +37,9 @@ def _suggest(values: FlagValues, paths: list[str]) -> None:
         raise InputError("Give --model=DIR and at least one image file or folder.")
     require_count("--top_k", values.top_k)
     require_count("--count", values.count)
-    if not expanded(values.model).exists():
-        # A wrong path must not leave a model behind.
-        samples_of(paths)
-        make_or_change(values, "suggest", lambda model: None)
+    if not (place := expanded(values.model)).is_file() and not any(place.glob("[!.]*")):
+        samples = samples_of(paths)
+        make_or_change(values, "suggest", lambda model: model._become(model._built(samples)))
         note(f"Made a new model in {values.model}, which has learnt nothing yet.")
     model = require_same(values, model_to_ask(values))
     found = model.suggest(paths, values.count, skip_unreadable=values.skip_unreadable)

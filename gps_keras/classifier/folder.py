@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from gps_keras.classifier import files
 from gps_keras.classifier.files import Stored
-from gps_keras.classifier.history import SHAPE, Holdings, Line, difference, line_of
+from gps_keras.classifier.history import SHAPE, Holdings, Line, difference, has_forgotten, line_of
 from gps_keras.classifier.manifest import (
     FORMAT_VERSION,
     Listed,
@@ -75,12 +75,13 @@ def history(folder: Path) -> list[Line]:
     return _reading(folder, lines_of)
 
 
-def undoable(folder: Path) -> tuple[str, int, dict[str, Any] | None]:
-    """The revision, how many changes can be undone, and the `difference` that the last one made."""
+def undoable(folder: Path) -> tuple[int, dict[str, Any] | None]:
+    """How many changes can be undone, and the `difference` that the last one made."""
 
-    def last_of(now: Listed) -> tuple[str, int, dict[str, Any] | None]:
-        states = [_holdings(folder, state) for state in (*now["earlier"][-1:], now)]
-        return now["revision"], len(now["earlier"]), difference(*states) if states[1:] else None
+    def last_of(now: Listed) -> tuple[int, dict[str, Any] | None]:
+        if not (earlier := now["earlier"]):
+            return 0, None
+        return len(earlier), difference(_holdings(folder, earlier[-1]), _holdings(folder, now))
 
     return _reading(folder, last_of)
 
@@ -148,14 +149,14 @@ def write(folder: Path, model: Model, writer: Writer) -> str:
     if past and state["revision"] == old["revision"]:
         return _commit(folder, state, stored, past, old["earlier"], writer)
     change = difference(before, holdings(state, stored[STATE]))
-    if change["removed"]:
+    if erases := has_forgotten(change):
         # The state before holds what was removed, and undoing could reach no older one.
         earlier = []
         note(Remark("Forgetting cannot be undone. The model's earlier states are erased."))
     elif len(earlier) > 1 and writer.continues == old["revision"]:
         earlier.pop()
     past += _encoded(line_of(change, writer.through, state["revision"], undo=False))
-    return _commit(folder, state, stored, past, earlier[-MOST_UNDONE:], writer)
+    return _commit(folder, state, stored, past, earlier[-MOST_UNDONE:], writer, erases)
 
 
 def undo(folder: Path, writer: Writer) -> Line:
@@ -195,14 +196,16 @@ def _commit(
     history: bytes,
     earlier: Sequence[Listed],
     writer: Writer,
+    erases: bool = False,
 ) -> str:
+    """With `erases`, the files of a state that model.json has lost track of go too."""
     old, lines = _readable(folder), Stored.of(_HISTORY, history)
     content = {"format_version": FORMAT_VERSION, **state, "history": lines.entry}
     wanted, had = names_in(content | {"earlier": earlier}), names_in(old)
-    spent = had.union(old.get("replaces", ())) - wanted
+    strays = [x.name for x in folder.iterdir() if erases and re.fullmatch(files.NAME, x.name)]
+    spent = had.union(old.get("replaces", ()), strays) - wanted
     content |= {
         "earlier": earlier,
-        "follows": old.get(CHECKSUM),
         "adds": sorted(name for name in wanted if not (folder / name).exists()),
         "replaces": sorted(name for name in spent if (folder / name).exists()),
         "receipts": [*old.get("receipts", ()), *filter(None, [writer.receipt])][-_MOST_RECEIPTS:],

@@ -59,7 +59,11 @@ class LabelledImages:
 
 @contextlib.contextmanager
 def labelled(
-    data: Images | LabelledImages, labels: Labels | None, reading: Reading, test_only: bool = False
+    data: Images | LabelledImages,
+    labels: Labels | None,
+    reading: Reading,
+    learnt: Iterable[str] = (),
+    test_only: bool = False,
 ) -> Iterator[LabelledImages]:
     """Images with `labels`, or without those, one or more data sets that hold their own."""
     if isinstance(data, LabelledImages):
@@ -72,7 +76,7 @@ def labelled(
             raise InputError(
                 "Images need labels. Give those too, or give a folder of class folders."
             )
-        with _data_sets(paths, reading, test_only) as source:
+        with _data_sets(paths, reading, tuple(learnt), test_only) as source:
             name = "/".join(absolute(path).name for path in paths) or "/"
             yield LabelledImages(source, name, reading.skip_unreadable)
 
@@ -206,10 +210,12 @@ def _pixels(array: np.ndarray, name: str) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def _data_sets(paths: list[PathLike], reading: Reading, test_only: bool) -> Iterator[Source]:
+def _data_sets(
+    paths: list[PathLike], reading: Reading, learnt: tuple[str, ...], test_only: bool
+) -> Iterator[Source]:
     chosen = {n: getattr(reading, n) for n in Layout._fields if n in Reading.names()}
     options: dict[str, Any] = {
-        "layout": Layout(**chosen, test_only=test_only, growing=True),
+        "layout": Layout(**chosen, test_only=test_only, growing=True, learnt=learnt),
         "data_dir": reading.data_dir and absolute(reading.data_dir),
         "class_list": reading.class_list and Path(reading.class_list),
     }

@@ -21,6 +21,7 @@ SHAPE = {
     "learned": dict,
     "moved": [{"from": str, "to": str, "images": int}],
     "removed": dict,
+    "unrecorded": dict,
     "costs": dict | None,
 }
 _MOST_NAMED = 4
@@ -57,18 +58,19 @@ def difference(before: Holdings, after: Holdings) -> dict[str, Any]:
     rest.subtract(before.classes)
     for (was, now), count in pairs.items():
         rest.update({was: count, now: -count})
-    del rest[None]
-    gone, come = list((-rest).elements()), list((+rest).elements())
-    if len(gone) != len(come):
-        gone, come = gone + [None] * len(come), [None] * len(gone) + come
-    pairs.update(zip(gone, come, strict=True))
     rows = sorted((was or "", now or "", count) for (was, now), count in pairs.items())
     return {
         "learned": {now: count for was, now, count in rows if not was},
         "moved": [{"from": a, "to": b, "images": count} for a, b, count in rows if a and b],
         "removed": {was: count for was, now, count in rows if not now},
+        "unrecorded": {name: count for name, count in rest.items() if name and count},
         "costs": None if before.costs == after.costs else after.costs,
     }
+
+
+def has_forgotten(change: Mapping[str, Any]) -> bool:
+    counts = change["unrecorded"].values()
+    return bool(change["removed"] or (sum(counts) and min(counts) < 0))
 
 
 def line_of(change: Mapping[str, Any], through: str, revision: str, undo: bool) -> Line:
@@ -86,8 +88,9 @@ def in_words(change: Mapping[str, Any]) -> str:
         f"{counted(x['images'], 'image')} from '{x['from']}' to '{x['to']}'"
         for x in change["moved"]
     ]
-    costs = [f"'{name}' to {cost:g}" for name, cost in (change["costs"] or {}).items()]
-    kinds = {"Learnt": learned, "Moved": moved, "Removed": removed, "Set the cost of": costs}
+    kinds = {"Learnt": learned, "Moved": moved, "Removed": removed}
+    kinds["Images with no record:"] = [f"{n:+,} of '{x}'" for x, n in change["unrecorded"].items()]
+    kinds["The costs are now"] = [f"{n:g} for '{x}'" for x, n in (change["costs"] or {}).items()]
     sentences = []
     for verb, items in kinds.items():
         if len(items) > _MOST_NAMED:

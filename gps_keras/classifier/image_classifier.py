@@ -246,7 +246,7 @@ class ImageClassifier:
         with self._changing():
             with (
                 warning_afterwards(),
-                labelled(data, labels, reading_of(reading)) as images,
+                labelled(data, labels, reading_of(reading), self.classes) as images,
                 decoding(ray_address) as decode,
             ):
                 lesson = teach(self._built(images.source.samples()), images, decode)
@@ -342,7 +342,7 @@ class ImageClassifier:
             reading, more = as_learnt(os.fspath(data) if is_path else None, reading, run)  # type: ignore[arg-type]
             record = model.record.joined(read_record(run), more)
             model = dataclasses.replace(model, record=record).with_classifier(model.classifier)
-        with labelled(data, labels, reading, test_only=True) as images:
+        with labelled(data, labels, reading, model.names, test_only=True) as images:
             if images is not data:
                 note(Remark(as_flags(images.source.splits)))
             yield score(model, images, near_copies)

@@ -61,6 +61,7 @@ class Lesson:
 
     @property
     def relabelled(self) -> int:
+        """The number of images that it moved."""
         return len(self.moved)
 
     @property

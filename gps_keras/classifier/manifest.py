@@ -45,7 +45,6 @@ _OF_THE_FOLDER = {
     "format_version": int,
     CHECKSUM: str,
     "earlier": [dict],
-    "follows": str | None,
     "adds": [_FILE],
     "replaces": [_FILE],
     "receipts": [{"key": str, "request": str, "answer": dict}],

@@ -27,12 +27,13 @@ class NotHeldError(InputError):
 class Pile:
     """Holds each photo's features, or its pixels for a network that goes on training.
 
-    Those that were used longest ago make room. It is for one thread at a time.
+    Beyond `capacity` photos, those used longest ago make room. It is for one thread at a time.
     """
 
     def __init__(self) -> None:
         self._photos: dict[str, Photo] = {}
         self._made_by: object = None
+        self.capacity = MOST_PHOTOS
 
     def add(self, classifier: ImageClassifier, images: Sequence[AnyImage]) -> list[str | None]:
         """An id for each image, or None for one that cannot be read."""
@@ -47,7 +48,8 @@ class Pile:
             self._photos[key] = own = without_pixels(photo)._replace(inputs=photo.inputs.copy())
             if frozen:
                 frozen.encoder.held[photo.hash] = own.inputs
-            if len(self._photos) > min(MOST_PHOTOS, MOST_BYTES // own.inputs.nbytes):
+            self.capacity = min(MOST_PHOTOS, MOST_BYTES // own.inputs.nbytes)
+            if len(self._photos) > self.capacity:
                 del self._photos[next(iter(self._photos))]
         return ids
 

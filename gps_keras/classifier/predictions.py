@@ -21,6 +21,7 @@ class Prediction:
 
     Attributes:
         label: The class with the highest cost times probability: with no costs, the likeliest.
+            Only the suggestions of an empty model have None.
         probability: The estimated chance that this class is right.
         known: False if the image is unlike every class that the model has learnt.
         probabilities: Each class's probability, by name.

@@ -86,6 +86,12 @@ class SharedFolder:
                 note(Remark(f"Undid the last change. {in_words(line)}"))
             return self.current()
 
+    def undoable(self) -> dict[str, Any]:
+        """The `revision`, how many `steps` can be undone, and the last `change` in words."""
+        # In this order, a change in between makes the revision stale, and an undo is refused.
+        revision, (steps, last) = self.current().revision, folder.undoable(self.place)
+        return {"revision": revision, "steps": steps, "change": last and in_words(last)}
+
     def _first_answer(self, ticket: Ticket) -> dict[str, Any] | None:
         for earlier in folder.manifest(self.place)["receipts"] if ticket.key else ():
             if earlier["key"] == _short(ticket.key):

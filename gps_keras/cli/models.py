@@ -47,6 +47,10 @@ def page_path(flag: str | None) -> Path | None:
     return page
 
 
+def classes_in(place: Path) -> list[str]:
+    return folder.manifest(place)["labels"] if holds_model(place) else []
+
+
 def model_to_ask(values: flags.FlagValues) -> ImageClassifier:
     """--model, for a command that does not change it."""
     model = ImageClassifier.load(place := expanded(values.model), read_only=True)

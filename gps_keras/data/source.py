@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     """What the user said of a layout that could be read in two ways. See `load_dataset`.
 
     `several_classes` says that one class would be refused, so that a lone folder is a wrapper.
+    A table's cell that is one of the `learnt` classes is that class, whatever else it could mean.
     """
 
     class_folders: str | None = None
@@ -32,6 +33,7 @@ class Layout(NamedTuple):
     growing: bool = False
     image_column: str | None = None
     several_classes: bool = False
+    learnt: tuple[str, ...] = ()
 
 
 class Sample(NamedTuple):

@@ -17,4 +17,4 @@ def from_format_3(listed: dict[str, Any], file: Path) -> dict[str, Any]:
         listed["calibration"] |= {"score_weight": 0.0}
     state = {"labels": list(listed["classes"]), "cosine": False, "has_forgotten": False}
     lists: dict[str, Any] = {name: [] for name in ("earlier", "adds", "replaces", "receipts")}
-    return listed | state | lists | {"revision": "", "follows": None}
+    return listed | state | lists | {"revision": ""}

@@ -28,7 +28,7 @@ def is_from_another_site(headers: Mapping[str, str]) -> bool:
     return "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host")
 
 
-def origin_of(address: str) -> str:
+def site_of(address: str) -> str:
     """As a browser names a site: in lower case, with no path and no usual port."""
     site = re.fullmatch(r"(https?://(?:[a-z0-9._-]+|\[[0-9a-f:]+\]))(:\d+)?/?", address.lower())
     if not site:

@@ -19,9 +19,7 @@ from pydantic import Field
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 
-from gps_keras.classifier import folder
 from gps_keras.classifier.export_process import zipped_export
-from gps_keras.classifier.history import in_words
 from gps_keras.classifier.image_classifier import ImageClassifier
 from gps_keras.classifier.pile import Pile
 from gps_keras.classifier.predictions import Prediction
@@ -231,8 +229,7 @@ def _add_changes(app: FastAPI, shared: SharedFolder) -> None:
     @app.get("/undo")
     async def undoable() -> dict:
         """How many `steps` can be undone, and in words the `change` that would be undone first."""
-        (revision, steps, last), _ = await queue.run(lambda: folder.undoable(shared.place))
-        return {"revision": revision, "steps": steps, "change": last and in_words(last)}
+        return (await queue.run(shared.undoable))[0]
 
 
 def _add_pile(app: FastAPI, shared: SharedFolder) -> None:
@@ -242,7 +239,7 @@ def _add_pile(app: FastAPI, shared: SharedFolder) -> None:
     async def add_to_pile(images: list[UploadFile]) -> dict:
         """Holds unlabelled images in RAM. Gives their `ids`, with null for an unreadable one."""
         ids, notes = await queue.run(lambda: pile.add(shared.current(), Uploads(images).files()))
-        return {"ids": ids, "notes": notes}
+        return {"ids": ids, "capacity": pile.capacity, "notes": notes}
 
     @app.post("/suggest")
     async def suggest(

@@ -134,7 +134,7 @@ def csv_text(rows: Iterable[Iterable[object]]) -> str:
 
     def field(cell: object) -> str:
         text = "" if cell is None else str(cell)
-        if isinstance(cell, str) and text.startswith(("=", "+", "-", "@", "\t", "\r")):
+        if isinstance(cell, str) and re.match(r"'*[=+@-]|[\t\r]", text):
             text = f"'{text}"
         # The module csv would leave a carriage return bare, at which readers end the row.
         return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text

@@ -10,7 +10,7 @@ import pytest
 
 from gps_keras import ImageClassifier, InputError, edit
 from gps_keras.classifier import folder, packing, statistics
-from gps_keras.classifier.history import Holdings, difference
+from gps_keras.classifier.history import Holdings, difference, has_forgotten
 from tests.classifier.pets import PROBES, is_tidy, model_in, picture, pictures, replayed
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -71,6 +71,9 @@ def test_after_forgetting_no_file_holds_the_vectors(
         content = b"".join(file.read_bytes() for file in place.iterdir())
         return [each.tobytes() in content for each in traces]
 
+    # As copying a folder over an older copy of it leaves them.
+    for number, file in enumerate([*place.glob("vectors-*")]):
+        shutil.copy(file, place / f"vectors-{number:016}.npy")
     assert all(found())
     model.forget(**what)
     model.save(place)
@@ -119,9 +122,7 @@ def test_a_damaged_history_is_replaced_only_by_overwriting(blank, tmp_path):
 def test_images_that_a_run_did_not_record_are_counted_by_their_classes():
     before = Holdings({"a": 5, "b": 3}, {1: None, 2: None, 3: "b"})
     renamed = difference(before, Holdings({"z": 5, "b": 4}, {1: "z", 2: None, 3: "b", 4: "b"}))
-    assert (renamed["moved"], renamed["learned"], renamed["removed"]) == (
-        [{"from": "a", "to": "z", "images": 5}],
-        {"b": 1},
-        {},
-    )
-    assert difference(before, before._replace(classes={"b": 3}))["removed"] == {"a": 5}
+    assert (renamed["unrecorded"], renamed["learned"]) == ({"a": -5, "z": 5}, {"b": 1})
+    assert not has_forgotten(renamed)
+    assert has_forgotten(difference(before, before._replace(classes={"b": 3})))
+    assert has_forgotten(difference(before, before._replace(classes={"b": 3, "merged": 9})))

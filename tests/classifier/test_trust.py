@@ -180,12 +180,15 @@ def test_only_regular_files_are_read(place, make):
     assert answers(place)[2]["owl"] == 1
 
 
-def test_nothing_is_deleted_that_the_folder_cannot_account_for(place, blank):
+def test_only_forgetting_deletes_what_the_folder_cannot_account_for(place, blank):
     [state] = place.glob("state-*")
     stranger = Path(shutil.copy(state, place / f"state-{'0' * 16}.npz"))
     kept = state.read_bytes()
+    assert edit.main(["", f"--model={place}", "--costs="]) == 0
+    assert stranger.exists()
+    # Forgetting takes it too, since it may hold what was forgotten.
     assert edit.main(["", f"--model={place}", "--forget=fox"]) == 0
-    assert (stranger.exists(), state.exists()) == (True, False)
+    assert (stranger.exists(), state.exists()) == (False, False)
     # As a kill just after the commit leaves it. Even a change that fails takes it away.
     state.write_bytes(kept)
     assert edit.main(["", f"--model={place}", "--forget=fox"]) == 2

@@ -10,6 +10,7 @@ from gps_keras import ImageClassifier, edit, evaluate, info, learn, main, predic
 from gps_keras.classifier import encoder, learners
 from tests.classifier.pets import SMALL, assert_alike, picture, write
 from tests.experiments.reports.reading import Html
+from tests.helpers import use_small_encoders
 
 
 @pytest.fixture(scope="module")
@@ -170,7 +171,7 @@ def test_info_shows_each_change_and_undo_takes_one_back(run):
     assert [re.split(r"  +", line)[1::2] for line in lines[:-1]] == [
         ["learn", "Learnt 8 images of 'cat', 8 images of 'dog'."],
         ["learn", "Moved 1 image from 'cat' to '\\x1bowl'."],
-        ["edit", "Moved 8 images from 'dog' to 'hound'. Set the cost of 'cat' to 3."],
+        ["edit", "Moved 8 images from 'dog' to 'hound'. The costs are now 3 for 'cat'."],
         ["edit", "Undo: Moved 8 images from 'hound' to 'dog'. Cleared the costs."],
     ]
     assert lines[-1] == "4 changes in all. Undo can go back 1."
@@ -183,7 +184,7 @@ def test_info_shows_each_change_and_undo_takes_one_back(run):
     assert "No change is recorded" in run(info, "--model=run")
 
 
-def test_suggest_prints_as_predict_does_and_makes_a_missing_model(run, tmp_path):
+def test_suggest_prints_as_predict_does_and_makes_a_missing_model(run, tmp_path, monkeypatch):
     write(tmp_path / "work/photos", ["fox"], range(3))
     flags = "photos", "--format=json", "--confidence", "--top_k=2"
     guesses = {each["path"]: each for each in run(predict, *flags)}
@@ -203,12 +204,20 @@ def test_suggest_prints_as_predict_does_and_makes_a_missing_model(run, tmp_path)
         (kind, "") for kind in ("cat", "dog", "fox")
     }
     assert classes("new") == {}
+    (tmp_path / "work/trains").mkdir()
+    use_small_encoders(monkeypatch)
+    run(suggest, "--model=trains", "--method=gps", "--buffer=8", "photos")
+    assert ImageClassifier.load("trains").settings["image_size"] == 16
 
 
-def test_learn_reads_the_names_that_a_csv_guards_from_a_spreadsheet(run, tmp_path):
-    run(edit, "--rename=cat", "--to=-5 °C", "--rename=dog", "--to=@home")
-    (tmp_path / "work/photos/labels.csv").write_text(
-        run(predict, "photos", "--format=csv"), "utf-8"
-    )
+@pytest.mark.parametrize(
+    "names", [("-5 °C", "@home"), ("'=x", "=x"), ("NA", "1.0"), ("a", "a,b"), ("[1]", "a\xa0b")]
+)
+def test_learn_reads_a_csv_of_the_models_own_classes_as_those(run, tmp_path, names):
+    run(edit, "--rename=cat", f"--to={names[0]}", "--rename=dog", f"--to={names[1]}")
+    write(tmp_path / "work/photos", numbers=range(10))
+    text = run(predict, "photos", "--format=csv")
+    (tmp_path / "work/photos/labels.csv").write_text(text, "utf-8")
     found = run(learn, "photos/labels.csv", "--format=json")
-    assert (found["skipped"], found["classes"]) == (16, {"-5 °C": 8, "@home": 8})
+    assert (found["skipped"], found["classes"]) == (16, dict.fromkeys(names, 10))
+    assert ImageClassifier.load("pets").learn("photos/labels.csv").skipped == 20

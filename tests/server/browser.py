@@ -6,8 +6,10 @@ import shutil
 
 from selenium import webdriver
 from selenium.common.exceptions import StaleElementReferenceException
+from selenium.webdriver import Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
+UNDO = object()
 _DROP = """
 const [zone, files] = arguments, dataTransfer = new DataTransfer();
 for (const [name, bytes] of files) dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
@@ -36,7 +38,13 @@ class Browser(webdriver.Chrome):
         self.until(lambda: any(text in each.text for each in self.all(selector)))
 
     def press(self, *keys):
-        webdriver.ActionChains(self).send_keys(*keys).perform()
+        actions = webdriver.ActionChains(self)
+        for key in keys:
+            if key is UNDO:
+                actions.key_down(Keys.CONTROL).send_keys("z").key_up(Keys.CONTROL)
+            else:
+                actions.send_keys(key)
+        actions.perform()
 
     def drop(self, zone, files):
         """`files` maps names to bytes."""

@@ -9,7 +9,7 @@ from PIL import Image
 
 from gps_keras import InputError
 from gps_keras.server import bodies, uploads
-from gps_keras.server.access import origin_of
+from gps_keras.server.access import site_of
 from tests.server.servers import begun, in_thread, png
 
 PETS, CAT = {"cat": 6, "dog": 6}, [png("cat", 900)]
@@ -84,11 +84,11 @@ def test_a_named_site_may_call_with_the_token_and_no_other(pets):
 
 
 def test_a_site_is_named_as_a_browser_names_it():
-    assert origin_of("HTTPS://App.Example:443/") == "https://app.example"
-    assert origin_of("http://[::1]:3000") == "http://[::1]:3000"
+    assert site_of("HTTPS://App.Example:443/") == "https://app.example"
+    assert site_of("http://[::1]:3000") == "http://[::1]:3000"
     for wrong in ("*", "null", "", "app.example", "https://*.example", "https://a.example/page"):
         with pytest.raises(InputError, match="Name one site"):
-            origin_of(wrong)
+            site_of(wrong)
 
 
 def test_its_own_page_may_ask_and_may_not_be_framed(client):

@@ -1,5 +1,6 @@
 import collections
 import csv
+import time
 import zipfile
 
 import pytest
@@ -7,8 +8,9 @@ from PIL import Image
 from selenium.webdriver import ActionChains, Keys
 
 from gps_keras import ImageClassifier
+from gps_keras.classifier import folder, pile
 from tests.classifier.pets import SMALL, pictures
-from tests.server.browser import chromium
+from tests.server.browser import UNDO, chromium
 from tests.server.servers import as_command, in_thread, png, pngs
 
 pytestmark = pytest.mark.slow
@@ -207,7 +209,7 @@ def test_a_pile_is_labelled_by_keyboard_corrected_undone_and_downloaded(browser,
         browser.press(digit(wrong))
         browser.until(lambda: not browser.all("#tiles .done"))
         assert current() not in (*given, last)
-        ActionChains(browser).key_down(Keys.CONTROL).send_keys("z").key_up(Keys.CONTROL).perform()
+        browser.press(UNDO)
         learnt(11)
         assert (client.classes(), current()) == (before, last)
         browser.press(digit(wrong))
@@ -216,6 +218,7 @@ def test_a_pile_is_labelled_by_keyboard_corrected_undone_and_downloaded(browser,
         browser.shows("#status", "Moved 1 photo")
         given.append(last)
 
+        skipped = current()
         browser.press(Keys.DELETE)
         browser.shows("#tiles", "Skipped")
         given.append(current())
@@ -231,18 +234,40 @@ def test_a_pile_is_labelled_by_keyboard_corrected_undone_and_downloaded(browser,
         browser.screen(320, 640)
         page = browser.one("html")
         assert page.get_property("scrollWidth") == page.get_property("clientWidth")
-    (folder := empty.parent / "photos").mkdir()
+    (files := empty.parent / "photos").mkdir()
     for name, content in (photos | {"labels.csv": (scratch / "labels.csv").read_bytes()}).items():
-        (folder / name).write_bytes(content)
-    rows = list(csv.DictReader((folder / "labels.csv").read_text("utf-8-sig").splitlines()))
+        (files / name).write_bytes(content)
+    rows = list(csv.DictReader((files / "labels.csv").read_text("utf-8-sig").splitlines()))
     assert len(rows) == 37
-    assert not any(row[column][0] in "=-" for row in rows for column in ("path", "label"))
+    assert [row["label"] for row in rows if row["path"] == skipped] == [""]
+    assert not any(row[x].startswith(("=", "-")) for row in rows for x in ("path", "label"))
     assert {row["path"] for row in rows if row["source"] == "given"} - {"./-cat copy.png"} == set(
         given
     )
-    lesson = (model := ImageClassifier.load(empty)).learn(folder / "labels.csv")
-    assert (lesson.learned, lesson.relabelled) == (23, 0)
-    assert model.classes == dict.fromkeys(names.values(), 12)
+    lesson = (model := ImageClassifier.load(empty)).learn(files / "labels.csv")
+    assert (lesson.learned, lesson.relabelled) == (22, 0)
+    assert model.classes == dict.fromkeys(names.values(), 12) | {names[kind_in(skipped)]: 11}
+
+
+def test_keys_that_outrun_the_server_reach_the_photos_that_they_were_meant_for(
+    browser, client, pets, monkeypatch
+):
+    write = folder.write
+    monkeypatch.setattr(folder, "write", lambda *given: time.sleep(0.3) or write(*given))
+    monkeypatch.setattr(pile, "MOST_PHOTOS", 20)
+    browser.get(client.address)
+    browser.shows("#total", "12 photos")
+    browser.drop(browser.one("#pile"), {f"{n}.png": png("fox", n) for n in range(30)})
+    browser.shows("#error", "A pile holds 20 photos, so the last 10 were left out.")
+    browser.until(lambda: browser.all("#tiles .current :focus"))
+    grid = [int(x.get_attribute("alt").removesuffix(".png")) for x in browser.all("#tiles img")]
+    # The last key comes before the next grid, and so means no photo.
+    browser.press("111", UNDO, UNDO, "2", Keys.DELETE, UNDO, "2", "1" * 9, "2")
+    browser.shows("#total", "24 photos")
+    browser.until(lambda: not browser.all("#tiles .done"))
+    model = ImageClassifier.load(pets)
+    lesson = model.learn([png("fox", n) for n in grid], ["cat", "dog", "dog", *["cat"] * 9])
+    assert lesson.skipped == 12
 
 
 def test_one_undo_takes_back_a_whole_drop(browser, client):

@@ -1,5 +1,6 @@
 import importlib
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -30,3 +31,29 @@ def test_its_figures_reach_the_tables(tmp_path, monkeypatch):
     assert [row[0] for row in rows if row[0]] == ["Mean", "EuroSAT"]
     assert rows[0][5] == "100.0±0.0/100.0±0.0"
     assert rows[-1][-1].startswith(f"{100 * figures['tail/teen/mean']:.1f}±")
+
+
+@pytest.mark.slow
+def test_a_piles_figures_reach_their_table(tmp_path, monkeypatch):
+    for name in range(10):
+        write(
+            tmp_path / "photos" / str(name),
+            [[*COLOURS][name % 4]],
+            range(name * 60, name * 60 + 55),
+        )
+    flags = [f"--dataset={tmp_path / 'photos'}", f"--output_dir={tmp_path / 'pile_results'}"]
+    flags += ["--name=eurosat", "--encoder=patches", "--image_size=16", "--class_folders=top"]
+    subprocess.run(
+        [sys.executable, TOOLS / "measure_suggestions.py", *flags, "--draws=2"], check=True
+    )
+    monkeypatch.syspath_prepend(TOOLS)
+    shutil.copy(
+        tmp_path / "pile_results/eurosat-40.json", tmp_path / "pile_results/eurosat-100.json"
+    )
+    piles = importlib.import_module("docs_pages.piles")
+    figures = {key: mean for key, (mean, _) in piles.read(tmp_path)["Mean"].items()}
+    # The ten classes have four colours, so four in ten is all that can be told.
+    assert figures["all"] == pytest.approx(0.4, abs=0.1)
+    lead = 100 * (figures["suggest/8"] - figures["random/8"])
+    shown = piles.table(tmp_path).rows[0][3].partition("±")[0]
+    assert float(shown) == pytest.approx(lead, abs=0.06)

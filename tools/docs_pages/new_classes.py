@@ -34,8 +34,11 @@ _BY_SET = {
 
 
 def read(folder: Path, encoder: str = "dinov2_small") -> dict[str, Figures]:
+    return with_mean({x: folder / f"{name}-{encoder}/results.json" for name, x in TITLES.items()})
+
+
+def with_mean(files: dict[str, Path]) -> dict[str, Figures]:
     """By the data set's title, with the mean of all sets last."""
-    files = {title: folder / f"{name}-{encoder}/results.json" for name, title in TITLES.items()}
     sets = {
         x: json.loads(file.read_text())["figures"] for x, file in files.items() if file.exists()
     }
@@ -50,10 +53,10 @@ def rivals_table(docs: Path) -> Table:
         for method, name in _METHODS.items():
             if method != "distance" or title == _MEAN:
                 cells = [
-                    "/".join(_text(sets[title][f"{n}/{method}/{x}"]) for x in ("new", "old"))
+                    "/".join(in_words(sets[title][f"{n}/{method}/{x}"]) for x in ("new", "old"))
                     for n in _COUNTS
                 ]
-                tail = _text(sets[title][f"tail/{method}/mean"])
+                tail = in_words(sets[title][f"tail/{method}/mean"])
                 rows.append((title * (method == "slda_plus"), name, *cells, tail))
     return Table(("Data", "Method", *_COUNTS, "Long tail"), rows, "<<>>>>>")
 
@@ -82,7 +85,7 @@ def _mean_of(figures: Iterable[list[float]]) -> list[float]:
     return [means.mean(), float(np.linalg.norm(reaches)) / len(means)]
 
 
-def _text(figure: list[float]) -> str:
+def in_words(figure: list[float]) -> str:
     return f"{100 * figure[0]:.1f}±{100 * figure[1]:.1f}"
 
 

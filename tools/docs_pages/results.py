@@ -1,11 +1,12 @@
 """Fills the marked blocks of docs/results.md from the published runs."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from docs_pages import new_classes, photos, studies
+from docs_pages import new_classes, photos, piles, studies
 from gps_keras.data.catalog import NAMED_SETS
 from gps_keras.experiments.reports import groups, paper, tables
 from gps_keras.experiments.reports.page import Table
@@ -19,13 +20,19 @@ _LEFT_TO_THE_REPORT = ("95% CI", "Paper's GPS", "Peak RAM", "Extra state")
 _ONLY_FOR_FULL_SETS = ("Forgetting (%)", "Training time", "All state")
 _STREAMS = {"Blurry": "stream", "Long tail": "imbalance"}
 _IN_THE_FIGURE = ("gps", "scr", "er", "gps_plus", "slda_plus")
+_ON_PHOTOS: dict[str, Callable[[Path, str], Table]] = {
+    "photos": lambda docs, name: photos.TABLES[name](photos.read(docs / "photo_results")),
+    "classes": lambda docs, name: new_classes.TABLES[name](docs),
+    "piles": lambda docs, name: piles.table(docs),
+}
 
 
 def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
     """The page's text, and its figures by their paths."""
     runs, problems = find_runs([docs / "results"])
     comparisons = {_key(each): each for each in groups.compare(runs)}
-    unshown, figures = set(comparisons), {}
+    unshown = set(comparisons)
+    figures = {"pile_results/curves.svg": piles.curves(piles.read(docs))}
 
     def filled(block: re.Match[str]) -> str:
         start, kind, name, end = block.groups()
@@ -41,10 +48,8 @@ def results_page(docs: Path) -> tuple[str, dict[str, bytes]]:
             keys = {title: f"{name}_{setting}" for title, setting in _STREAMS.items()}
             unshown.difference_update(keys.values())
             text = markdown_table(studies.streams({x: comparisons[key] for x, key in keys.items()}))
-        elif kind == "photos":
-            text = markdown_table(photos.TABLES[name](photos.read(docs / "photo_results")))
-        elif kind == "classes":
-            text = markdown_table(new_classes.TABLES[name](docs))
+        elif kind in _ON_PHOTOS:
+            text = markdown_table(_ON_PHOTOS[kind](docs, name))
         elif kind == "figure":
             shown = [g for g in comparisons[name].groups if g.first.method in _IN_THE_FIGURE]
             figures[f"results/{name}.svg"] = charts.bytes_and_time(shown)

@@ -58,7 +58,7 @@ def cached(home: Path, request: Request) -> ImageSet:
 def _entry(cache: Path, request: Request) -> Path:
     found = request.found
     key = ascii((found.name, found.where, request.image_size, sorted(found.classes or ())))
-    level, column, test_only, grouped, growing, image_column, several = request.layout
+    level, column, test_only, grouped, growing, image_column, several, _ = request.layout
     if level or column or test_only:
         key += f"Layout(class_folders={level!a}, label_column={column!a}, test_only={test_only})"
     key += "bicubic" * request.bicubic + "grouped" * grouped + "growing" * growing

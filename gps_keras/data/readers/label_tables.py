@@ -11,7 +11,7 @@ from gps_keras.data.io.tree import File, MissingFile, normalised
 from gps_keras.data.readers import columns
 from gps_keras.data.readers.columns import Column, Find, is_label_heading
 from gps_keras.data.readers.image_index import ImageIndex
-from gps_keras.data.readers.records import Lines, Sheet
+from gps_keras.data.readers.records import Lines, Sheet, tidied
 from gps_keras.data.readers.splits import is_no_label, is_plain
 from gps_keras.data.source import ClassFilter, Layout, Sample
 from gps_keras.utils.errors import InputError
@@ -43,7 +43,11 @@ def read_table(
     header, lines = _header_and_lines(sheet, start, place, find)
     body = [(n, cells) for n, cells in lines if cells[place] and not _is_total(cells, place, find)]
     names = [cells[place] for _, cells in body]
-    rest = [Column(n, text, [_whole(x[n]) for _, x in body]) for n, text in enumerate(header)]
+    learnt = {tidied(name): name for name in layout.learnt} | {x: x for x in layout.learnt}
+    rest = [
+        Column(n, text, [learnt.get(x[n]) or _whole(x[n]) for _, x in body])
+        for n, text in enumerate(header)
+    ]
     del rest[place]
     given = columns.named(layout.label_column, rest)
     if layout.label_column and not given:
@@ -61,7 +65,7 @@ def read_table(
     for score in (x for x in scores if x.is_headed("confidence")):
         labels = ["" if x == "0" else label for label, x in zip(labels, score.cells, strict=True)]
     cells = zip((sheet.where(n) for n, _ in body), names, labels, splits, strict=True)
-    samples, blank = _samples(file, cells, index, wanted, alone=() if given else set(labels))
+    samples, blank = _samples(file, cells, index, wanted, () if given else set(labels), learnt)
     if blank:
         passed = f"{counted(len(blank), 'row')} of {file.name}"
         notes.append(f"Passed over {passed} with no label: {a_few(set(blank))}.")
@@ -138,6 +142,7 @@ def _samples(
     index: ImageIndex,
     wanted: ClassFilter,
     alone: Collection[str],
+    learnt: Collection[str],
 ) -> tuple[list[tuple[Sample, str]], list[str]]:
     """Each image once, with its class and its split, and the cells that gave no class."""
     samples: dict[str, tuple[Sample, str]] = {}
@@ -145,13 +150,13 @@ def _samples(
     for where, name, cell, split in rows:
         if split not in ("", "train", "validation", "test", "unlabelled"):
             raise InputError(f"{where}: the split is {split}. Write train, val or test.")
-        if len(classes := _classes_in(cell, alone)) > 1:
+        if len(classes := {cell} if cell in learnt else _classes_in(cell, alone)) > 1:
             template = (
                 "{where} gives {name} several classes: {classes}. Keep one per image. If that text "
                 "is one class, name its column with {--label_column}."
             )
             raise InputError.of(template, where=where, name=name, classes=a_few(classes))
-        if not classes or is_no_label(label := classes.pop(), wanted):
+        if not classes or (is_no_label(label := classes.pop(), wanted) and label not in learnt):
             blank.append(cell)
             continue
         if "\ufffd" in label:

@@ -66,12 +66,13 @@ def read_sheets(file: File) -> list[Sheet]:
         raise InputError(f"Cannot read {file.path} as JSON: {reason(error)}. {REMEDY}") from error
 
 
-def _tidy(rows: Iterable[tuple[int, Iterable[Any]]]) -> Lines:
-    def text(cell: Any) -> str:
-        plain = json.dumps(cell) if isinstance(cell, list) else "" if cell is None else str(cell)
-        return normalised(plain).replace("\xa0", " ").strip()
+def tidied(cell: Any) -> str:
+    plain = json.dumps(cell) if isinstance(cell, list) else "" if cell is None else str(cell)
+    return normalised(plain).replace("\xa0", " ").strip()
 
-    return [(number, cells) for number, row in rows if any(cells := list(map(text, row)))]
+
+def _tidy(rows: Iterable[tuple[int, Iterable[Any]]]) -> Lines:
+    return [(number, cells) for number, row in rows if any(cells := list(map(tidied, row)))]
 
 
 def _delimited(text: str) -> Lines:
@@ -84,7 +85,7 @@ def _delimited(text: str) -> Lines:
         for row in reader:
             if "".join(row).strip() and not re.match(r"\s*(#\s+\S|sep=)", row[0]):
                 # The apostrophe only keeps a spreadsheet from taking the cell for a formula.
-                yield reader.line_num, [re.sub(r"^'(?=[=+@-])", "", cell) for cell in row]
+                yield reader.line_num, [re.sub(r"^'(?='*[=+@-])", "", cell) for cell in row]
 
     def evenness(delimiter: str) -> tuple[int, bool]:
         table = [cells for _, cells in rows(text[:50_000], delimiter) if len(cells) > 1]

@@ -137,11 +137,10 @@ async function remove(label) {
 }
 
 async function undo() {
-  await pile.work;
   if ($("last").hidden) throw new Error("There is no change to undo.");
   const { notes } = await change("undo", new URLSearchParams({ revision }));
   // Nothing says which thumbnails are of what is gone.
   for (const card of cards.values()) card.querySelector(".shots").replaceChildren();
   tell(notes.join(" "));
-  await Promise.all([predictAgain(), inTurn(review)]);
+  await predictAgain();
 }

@@ -5,8 +5,12 @@ const pile = {
   photos: new Map(), // By the server's id: its `files`, the `answer` for it, and what the user did.
   shown: [],         // The ids in the grid.
   current: null,
+  capacity: Infinity,
   names: [],         // The classes in the order of their keys.
+  answers: [],       // For each answer, the id if it was a skip.
   work: Promise.resolve(),
+  input: Promise.resolve(),
+  renewing: false,   // Keys would then go to a photo that is done.
 };
 const tiles = new Map(), keys = new Map();
 
@@ -20,11 +24,21 @@ function inTurn(work) {
   return done;
 }
 
-async function send(files) {
+/** What the user does during an undo waits until the cursor is back. Nothing waits for a lesson. */
+const inOrder = (act) => { pile.input = pile.input.then(act); };
+const answerWith = (name) => inOrder(() => { label(name); });
+
+async function send(files, again = false) {
   const notes = [];
   for (let done = 0; done < files.length;) {
+    const room = again ? Infinity : pile.capacity - pile.photos.size;
+    if (room <= 0) {
+      complain(`A pile holds ${counted(pile.capacity, "photo")}, so the last ${files.length - done} were left out.`);
+      break;
+    }
     tell(`Looking at the pile: ${done} of ${counted(files.length, "photo")}…`, true);
-    const batch = batchOf(files, done), held = await json("pile", await formOf(batch));
+    const batch = batchOf(files, done).slice(0, room), held = await json("pile", await formOf(batch));
+    pile.capacity = held.capacity;
     held.ids.forEach((id, place) => {
       if (id && !pile.photos.has(id)) pile.photos.set(id, { files: new Map() });
       pile.photos.get(id)?.files.set(batch[place].path ?? batch[place].name, batch[place]);
@@ -42,16 +56,12 @@ async function suggested(ids, count) {
   const found = await ask().catch(async (error) => {
     if (error.cause !== 410) throw error;
     // The server was started again, or has made room for another pile.
-    await send(ids.map((id) => pile.photos.get(id).files.values().next().value));
+    await send(ids.map((id) => pile.photos.get(id).files.values().next().value), true);
     return ask();
   });
   const undone = ids.filter((id) => pile.photos.get(id).answer?.learned && !found.photos[id].learned);
   for (const id of ids) pile.photos.get(id).answer = found.photos[id];
-  if (undone.length) {
-    const back = undone.filter((id) => !pile.shown.includes(id));
-    pile.shown = [...back, ...pile.shown].slice(0, TILES);
-    pile.current = undone.find((id) => pile.shown.includes(id));
-  }
+  if (undone.length) bringBack(undone);
   return found.next;
 }
 
@@ -105,7 +115,7 @@ function makeTile(id) {
   Object.assign(image, { alt: name, title: name, src: URL.createObjectURL(file) });
   image.onload = image.onerror = () => URL.revokeObjectURL(image.src);
   tile.querySelector(".picture").onclick = () => goTo(id);
-  tile.querySelector(".guess").onclick = () => { goTo(id); accept(); };
+  tile.querySelector(".guess").onclick = () => inOrder(() => { goTo(id); accept(); });
   return tile;
 }
 
@@ -113,7 +123,7 @@ function makeKey(name) {
   const key = copyOf("key");
   key.lastElementChild.textContent = key.title = name;
   key.style.setProperty("--colour", colourOf(name));
-  key.onclick = () => label(name);
+  key.onclick = () => answerWith(name);
   return key;
 }
 
@@ -130,30 +140,57 @@ function accept() {
 
 /** Teaches the current photo, or with no name skips it. */
 const label = reported(async (name) => {
+  if (pile.renewing) return;
   const id = pile.current, photo = pile.photos.get(id), at = pile.shown.indexOf(id);
   if (name) photo.chosen = name; else photo.skipped = true;
-  goTo([...pile.shown.slice(at), ...pile.shown].find(isOpen));
+  pile.answers.push(name ? null : id);
+  const next = [...pile.shown.slice(at), ...pile.shown].find(isOpen);
+  pile.renewing = !next;
+  goTo(next);
   await inTurn(async () => {
     try {
       if (name) await teach(name, [photo.files.values().next().value]);
       if (name) photo.answer.learned = name;
+    } catch (error) {
+      // Back to the photo, unless the user has gone on.
+      if (pile.current === next) pile.current = id;
+      throw error;
     } finally {
       if (photo.chosen === name) photo.chosen = null;
-      await review();
+      await review().finally(() => { if (!next) pile.renewing = false; });
     }
   });
 });
+
+/** Puts photos back into the grid, with the cursor on the first. */
+function bringBack(ids) {
+  pile.shown = [...ids.filter((id) => !pile.shown.includes(id)), ...pile.shown].slice(0, TILES);
+  pile.current = ids.find((id) => pile.shown.includes(id));
+}
+
+/** A `skipped` photo's id comes back. Without one, the model's last change is undone. */
+function goBack(skipped) {
+  return inTurn(async () => {
+    if (skipped) {
+      pile.photos.get(skipped).skipped = false;
+      bringBack([skipped]);
+    } else {
+      await undo();
+    }
+    await review();
+  });
+}
 
 function onKey(event) {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
   const columns = getComputedStyle($("tiles")).gridTemplateColumns.split(" ").length;
   const step = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -columns, ArrowDown: columns }[event.key];
   const name = pile.names[event.key - 1];
-  if (step) goTo(pile.shown[pile.shown.indexOf(pile.current) + step]);
+  if (step) inOrder(() => goTo(pile.shown[pile.shown.indexOf(pile.current) + step]));
   else if (event.repeat) return;
-  else if (event.key === "Enter" || event.key === " ") accept();
-  else if (event.key === "Delete" || event.key === "Backspace") label(null);
-  else if (name) label(name);
+  else if (event.key === "Enter" || event.key === " ") inOrder(accept);
+  else if (event.key === "Delete" || event.key === "Backspace") answerWith(null);
+  else if (name) answerWith(name);
   // The letter itself then lands in the box.
   else return event.key.length === 1 ? $("pile-name").focus() : undefined;
   event.preventDefault();
@@ -167,19 +204,22 @@ const addToPile = (files) => inTurn(async () => {
 /** As `learn` reads it. A spreadsheet takes none of its cells for a formula. */
 const downloadLabels = () => inTurn(async () => {
   await review();
-  const cell = (text, guard) => `"${text.replace(/^(?=[=+\-@\t\r])/, guard).replaceAll('"', '""')}"`;
-  const rows = [...pile.photos.values()].flatMap(({ files, answer }) => [...files.keys()].map((path) => [
+  const cell = (text, guard) => `"${text.replace(/^(?='*[=+@-]|[\t\r])/, guard).replaceAll('"', '""')}"`;
+  const rows = [...pile.photos.values()].flatMap(({ files, answer, skipped }) => [...files.keys()].map((path) => [
     cell(path.replace(/^(?=#|sep=)/, "./"), "./"),
-    cell(answer.learned ?? answer.label ?? "", "'"),
-    ...answer.learned ? ["given", ""] : ["guessed", answer.probability.toFixed(3)],
+    ...answer.learned ? [cell(answer.learned, "'"), "given", ""]
+      : skipped || !answer.label ? ["", "none", ""]
+      : [cell(answer.label, "'"), "guessed", answer.probability.toFixed(3)],
   ]));
+  const paths = rows.map(([path]) => path).sort(), twice = paths.find((path, at) => path === paths[at + 1]);
+  if (twice) complain(`Several photos are called ${twice}. Drop their folders instead, so that their rows differ.`);
   // The mark tells Excel that this is UTF-8.
   save(new Blob(["\ufeffpath,label,source,probability\n", ...rows.map((row) => `${row}\n`)]), "labels.csv");
 });
 
 const closePile = () => inTurn(() => {
   pile.photos.clear();
-  pile.shown = [];
+  [pile.shown, pile.answers] = [[], []];
   showPile();
   $("pile-add").focus();
 });

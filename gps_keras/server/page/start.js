@@ -37,20 +37,20 @@ $("other").onsubmit = reported(async (event) => {
 });
 $("pile-other").onsubmit = (event) => {
   event.preventDefault();
-  label(stored($("pile-name").value) || " ");
+  answerWith(stored($("pile-name").value) || " ");
   $("pile-name").value = "";
 };
 $("pile-name").onkeydown = (event) => { if (event.key === "Escape") goTo(); };
 $("pile-add").onclick = () => choose(true, addToPile);
-$("pile-skip").onclick = () => label(null);
+$("pile-skip").onclick = () => answerWith(null);
 $("pile-download").onclick = reported(downloadLabels);
 $("pile-clear").onclick = closePile;
 $("tiles").onkeydown = onKey;
 takesDrops($("pile"), addToPile);
-$("undo").onclick = reported(undo);
+$("undo").onclick = () => inOrder(reported(() => goBack()));
 $("pile").onkeydown = (event) => {
   const undoes = (event.ctrlKey || event.metaKey) && event.key === "z" && !event.repeat;
-  if (undoes && !event.target.matches("input")) reported(undo)();
+  if (undoes && !event.target.matches("input")) inOrder(reported(() => goBack(pile.answers.pop())));
 };
 $("filter").oninput = () => showClasses();
 $("choose").onclick = () => choose(false, tryPhoto);
