@@ -117,8 +117,8 @@ def in_a_server(place: Path, more: Sequence[Path]) -> dict[str, float]:
             server.terminate()
     return {
         "first_cpu_seconds": seconds[0],
-        "cpu_seconds": statistics.median(seconds),
-        "written_mb": statistics.median(written),
+        "later_cpu_seconds": statistics.mean(seconds[1:]),
+        "written_mb": statistics.mean(written[1:]),
         "added_mb": megabytes(place) - before,
     }
 

@@ -1,5 +1,11 @@
 """What the commands share."""
 
+import os
+
+# BLAS's threads would spin after each call, for longer than a lesson takes. It reads this as NumPy
+# is imported, which is after this in `gps-keras` and in `serve`.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+
 COMMANDS = {
     "learn": "Teach a model new images and corrections.",
     "suggest": "Name the unlabelled images that are most worth labelling.",

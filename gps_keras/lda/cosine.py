@@ -28,8 +28,7 @@ class CosineDiscriminant(Discriminant):
         The learnt images' own offsets are shorter, because the covariance was fitted to them.
         Generalised cross-validation corrects that from the statistics alone.
         """
-        fitted = np.sum(1 - self._added * np.einsum("ij,ij->j", self._whitener, self._whitener))
-        free = self._total - len(self._counts)
+        fitted, free = self._inverse.fitted(), self._total - len(self._counts)
         return float(self._total * fitted / max(free - fitted, 1e-6 * free)) if free else 0.0
 
     def usual_scores(self) -> np.ndarray:

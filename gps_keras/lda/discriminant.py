@@ -3,19 +3,19 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy  # It loads scipy.linalg on first use, which a prediction does without.
+
+from gps_keras.lda.inverse import Inverse
+from gps_keras.lda.moments import Moments
 
 # Half of float16's range, so that a quantised export gives the same labels.
 _LARGEST_WEIGHT = 2**15
 _VALUES_PER_CHUNK = 2**21
-# A large scatter is solved in float32, in half the time, if its condition number is surely low.
-_LARGE, _WELL_CONDITIONED = 1000, 1e6
 
 
 class Discriminant:
     """Scores classes of equal prior that share the covariance `scatter / n + diag(ridge)`.
 
-    With fewer residuals than features, and no other scatter, it solves through the residuals'
+    With fewer residuals than features, and no moments, it solves through the residuals'
     Gram matrix (the Woodbury identity), which is far smaller than the covariance.
 
     Args:
@@ -23,8 +23,7 @@ class Discriminant:
         counts: The images behind each mean, which are n in all.
         residuals: The offsets of some or all images from their class means.
         ridge: What shrinkage adds to the covariance's diagonal.
-        scatter: (d, d), of all images, as a lower triangle that is overwritten. None means that of
-            `residuals`.
+        moments: They have the scatter of all images. None means that of `residuals`.
 
     Attributes:
         kernel, bias: An image's scores are `features @ kernel + bias`.
@@ -36,26 +35,26 @@ class Discriminant:
         counts: np.ndarray,
         residuals: np.ndarray,
         ridge: np.ndarray | float,
-        scatter: np.ndarray | None = None,
+        moments: Moments | None = None,
     ) -> None:
         self._counts, self._residuals, self._total = counts, residuals, counts.sum()
         # Centring also keeps the scores small for float32.
         centre = np.average(means, 0, self._pulls(counts))
         self._offsets = means - centre
         ridge = np.broadcast_to(self._total * ridge, len(centre))
-        self._is_dual = scatter is None and len(residuals) < len(centre)
-        self._added = np.ones(len(residuals)) if self._is_dual else ridge
+        self._is_dual = moments is None and len(residuals) < len(centre)
         if self._is_dual:
             scaled, targets = residuals / np.sqrt(ridge), (self._offsets / np.sqrt(ridge)).T
-            self._whitener = _whitener(scaled @ scaled.T, self._added)
-            explained = scaled.T @ self._solve(scaled @ targets)
+            self._inverse = Inverse.of_matrix(scaled @ scaled.T, np.ones(len(residuals)))
+            explained = scaled.T @ self._inverse.solve(scaled @ targets)
             solved = (targets - explained) / np.sqrt(ridge)[:, None]
         else:
-            scatter = residuals.T @ residuals if scatter is None else scatter
-            if len(ridge) < _LARGE or np.sum(scatter.diagonal() / ridge) > _WELL_CONDITIONED:
-                scatter = scatter.astype(float, copy=False)
-            self._whitener = _whitener(scatter, self._added)
-            solved = self._solve(self._offsets.T)
+            self._inverse = (
+                Inverse.of_moments(moments, ridge)
+                if moments
+                else Inverse.of_matrix(residuals.T @ residuals, ridge)
+            )
+            solved = self._inverse.solve(self._offsets.T)
         self._directions = self._total * solved
         self._lengths = np.einsum("cd,dc->c", self._offsets, self._directions)
         self._slopes, shifts = self._lines(self._lengths, counts)
@@ -163,20 +162,6 @@ class Discriminant:
     def _leverage(self, members: np.ndarray) -> np.ndarray:
         """(groups, size, size): products of each group's residuals under the inverse covariance."""
         if self._is_dual:
-            columns = self._whitener.T[members]
+            columns = self._inverse.factor.whitener.T[members]
             return self._total * (np.eye(members.shape[1]) - columns @ columns.swapaxes(1, 2))
-        multiply = scipy.linalg.get_blas_funcs("trmm", [self._whitener])
-        whitened = multiply(1, self._whitener.T, self._residuals[members.ravel()].T, trans_a=True)
-        whitened = whitened.T.reshape(*members.shape, -1).astype(float)
-        return self._total * whitened @ whitened.swapaxes(1, 2)
-
-    def _solve(self, targets: np.ndarray) -> np.ndarray:
-        targets = targets.astype(self._whitener.dtype, copy=False)
-        return (self._whitener.T @ (self._whitener @ targets)).astype(float, copy=False)
-
-
-def _whitener(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """The inverse of the Cholesky factor of `matrix + diag(diagonal)`, in `matrix`'s memory."""
-    np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
-    factor = scipy.linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False)
-    return scipy.linalg.get_lapack_funcs("trtri", [factor])(factor, overwrite_c=True)[0].T
+        return self._total * self._inverse.products(self._residuals[members])

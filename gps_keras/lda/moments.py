@@ -32,6 +32,7 @@ class Moments:
         packed: The lower triangle of the scatter, row by row, without the rows that are pending.
         added, removed: Those rows, whose outer products are yet to be added and subtracted. They
             let a small change leave `packed` as it is, in RAM and on disk.
+        shared: What was worked out from `packed`, for all moments that have the same.
     """
 
     counts: np.ndarray
@@ -39,6 +40,7 @@ class Moments:
     packed: np.ndarray
     added: np.ndarray
     removed: np.ndarray
+    shared: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, counts: np.ndarray, means: np.ndarray, scatter: np.ndarray) -> Self:
@@ -51,13 +53,18 @@ class Moments:
         scatter = np.zeros((size, size), np.float32)
         return cls.of(np.zeros(classes, np.int64), np.zeros((classes, size)), scatter)
 
-    def triangle(self) -> np.ndarray:
+    def triangle(self, pending: bool = True) -> np.ndarray:
         """A new float32 array with the scatter's lower triangle, and zeros above."""
         upper = scipy.linalg.lapack.stpttr(self.means.shape[1], self.packed)[0]
         for sign, rows in ((1, self.added), (-1, self.removed)):
-            if len(rows):
+            if pending and len(rows):
                 upper = scipy.linalg.blas.ssyrk(sign, rows.T, 1, upper, overwrite_c=True)
         return upper.T
+
+    def diagonal(self) -> np.ndarray:
+        ends = np.cumsum(np.arange(self.means.shape[1]) + 1) - 1
+        added, removed = (np.sum(x.astype(float) ** 2, 0) for x in (self.added, self.removed))
+        return self.packed[ends] + added - removed
 
     @property
     def scatter(self) -> np.ndarray:
@@ -100,7 +107,7 @@ class Moments:
     def _with(
         self, counts: np.ndarray, means: np.ndarray, added: np.ndarray, removed: np.ndarray
     ) -> "Moments":
-        changed = Moments(counts, means, self.packed, added, removed)
+        changed = Moments(counts, means, self.packed, added, removed, self.shared)
         return changed.settled() if len(added) + len(removed) > _MOST_PENDING else changed
 
 

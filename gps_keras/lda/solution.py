@@ -82,17 +82,17 @@ class LDA:
     ) -> None:
         residuals: Any
         if moments is None:
-            residuals, scatter = vectors.astype(float), None
+            residuals = vectors.astype(float)
             self.present, self._labels, self._means = class_means(residuals, labels)
             self._counts = np.bincount(self._labels)
             residuals -= self._means[self._labels]
             squares = np.einsum("nd,nd->d", residuals, residuals)
         else:
-            self.present, scatter = np.flatnonzero(moments.counts), moments.triangle()
+            self.present = np.flatnonzero(moments.counts)
             self._means, self._counts = moments.means[self.present], moments.counts[self.present]
             self._labels = np.searchsorted(self.present, labels)
             residuals = _Residuals(vectors, self._labels, self._means)
-            squares = scatter.diagonal().astype(float)
+            squares = moments.diagonal()
         total = self._counts.sum()
         variances = np.maximum(squares, 0) / total
         if cosine:
@@ -100,7 +100,7 @@ class LDA:
             shrinkage = dataclasses.replace(shrinkage, amount=shrinkage.amount + more)
         ridge = shrinkage.ridge(variances, self._means, self._counts)
         solver = CosineDiscriminant if cosine else Discriminant
-        self.discriminant = solver(self._means, self._counts, residuals, ridge, scatter)
+        self.discriminant = solver(self._means, self._counts, residuals, ridge, moments)
         self._last_size = shrinkage.part_sizes[-1]
         self._last = vectors[:, -self._last_size :]
         self._spread = (

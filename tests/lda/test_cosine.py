@@ -54,10 +54,32 @@ def test_a_large_scatter_is_solved_in_float32_only_where_that_is_as_good(shrinka
     rows = (rng.normal(size=(1500, size)) + rng.normal(0, 0.1, (5, size))[labels]).cumsum(1)
     rule, moments = Shrinkage(shrinkage, 0, (size,)), Moments.empty(5, size).plus(rows, labels)
     found, exact = (LDA(rule, rows, labels, each) for each in (moments, None))
-    assert found.discriminant._whitener.dtype == dtype
+    assert found.discriminant._inverse.factor.whitener.dtype == dtype
     groups = np.where(np.arange(1500) < 50, np.arange(1500), -1)
     [(_, scores)], [(_, expected)] = found.left_out(groups), exact.left_out(groups)
     np.testing.assert_allclose(scores, expected, atol=5e-3 * np.ptp(expected))
+
+
+def test_single_changes_reuse_the_factorisation_and_answer_as_solving_afresh_does():
+    rng, size = np.random.default_rng(0), 60
+    labels = np.append(np.arange(4029) % 5, 5)
+    rows = (rng.normal(size=(4030, size)) + rng.normal(0, 0.3, (6, size))[labels]).cumsum(1)
+    rule, factors = Shrinkage(0.5, 0, (size,)), []
+    moments = Moments.empty(6, size).plus(rows[:4000], labels[:4000])
+    for end in range(4001, 4031):
+        moments = moments.plus(rows[[end - 1]], labels[[end - 1]])
+        if not end % 1000 % 3:
+            moments = moments.minus(rows[[start := end % 1000 // 3 - 1]], labels[[start]])
+        own = slice(end % 1000 // 3, end)
+        found, exact = (LDA(rule, rows[own], labels[own], x, True) for x in (moments, None))
+        factors.append(found.discriminant._inverse.factor)
+        groups = np.where(np.arange(len(labels[own])) < 100, np.arange(len(labels[own])), -1)
+        for scores in (
+            lambda lda: lda.classifier(6, groups).answer(rows[:100])["scores"],  # noqa: B023
+            lambda lda: next(lda.left_out(groups))[1],  # noqa: B023
+        ):
+            np.testing.assert_allclose(scores(found), scores(exact), atol=1e-3)
+    assert 2 <= len(set(factors)) <= 8
 
 
 def test_the_probabilities_hold_on_a_long_tail():

@@ -3,6 +3,7 @@ import pytest
 
 from gps_keras.lda.cosine import CosineDiscriminant
 from gps_keras.lda.discriminant import Discriminant
+from gps_keras.lda.moments import Moments
 
 
 def by_the_book(features, labels, ridge, total):
@@ -45,8 +46,13 @@ def test_scores_and_left_out_scores_equal_fitting_again(solver, given, seed):
     ridge, counts = rng.uniform(0.05, 0.5, size), np.bincount(labels)
     means, inverse = by_the_book(features, labels, ridge, 20)
     residuals = features - means[labels]
-    scatter = residuals.T @ residuals if given == "the scatter" else None
-    solved = solver(means, counts, residuals, ridge, scatter)
+    moments = None
+    if given == "the scatter":
+        # All of it is pending, in float64, and three more rows have come and gone.
+        gone = rng.normal(size=(3, size))
+        packed = Moments.empty(4, size).packed
+        moments = Moments(counts, means, packed, np.concatenate([residuals, gone]), gone)
+    solved = solver(means, counts, residuals, ridge, moments)
     fitted = np.trace(residuals @ inverse @ residuals.T) / 20
 
     def fitted_on(rest, row):
