@@ -17,7 +17,7 @@ from gps_keras.core.buffer import ReplayBuffer
 
 _INTRODUCTION = """# Reference
 
-Every flag, the files of runs and reports, and every public name. `tools/write_docs.py` makes
+Every flag, route, limit, stored file and public name. `tools/write_docs.py` makes
 this page from the source.
 
 Each command runs as `python -m gps_keras.NAME` or `gps-keras NAME`. A flag that takes no value is
