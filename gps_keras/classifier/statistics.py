@@ -55,7 +55,7 @@ class Statistics:
         none = np.zeros((0, size := vectors.shape[1]), np.float32)
         if arrays["scatter"].shape != (size * (size + 1) // 2,):
             raise ValueError("the scatter is of other features")
-        pending = (arrays.get(name, none) for name in ("added", "removed"))
+        pending = arrays.get("added", none), arrays.get("removed", none)
         moments = Moments(arrays["moment_counts"], arrays["means"], arrays["scatter"], *pending)
         return cls(moments.counts, rows, vectors, moments)
 
