@@ -14,7 +14,7 @@ import uvicorn
 
 from gps_keras import ImageClassifier, serve
 from gps_keras.classifier import folder
-from tests.classifier.pets import SMALL, assert_alike
+from tests.classifier.pets import SMALL, assert_alike, is_tidy, replayed
 from tests.server.servers import Client, as_command, png, pngs
 
 
@@ -142,4 +142,4 @@ def test_twenty_kills_lose_no_acknowledged_lesson(pets, originals):
     for teacher in teachers:
         expected.learn(pngs(teacher.kind, range(3 * teacher.acknowledged)), teacher.kind)
     assert_alike(ImageClassifier.load(pets), expected)
-    assert len([*pets.iterdir()]) == len([*(originals / "pets").iterdir()])
+    assert (is_tidy(pets), replayed(pets)) == (True, expected.classes)
