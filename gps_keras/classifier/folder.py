@@ -171,7 +171,7 @@ def undo(folder: Path, writer: Writer) -> Line:
         stored, (before, past) = _opened(folder, earlier[-1]), _past(folder, now)
         for file in stored.values():
             file.read()
-        change = difference(before, _holdings(folder, earlier[-1]))
+        change = difference(before, holdings(earlier[-1], stored[STATE]))
         revision = unpacked(earlier[-1], stored).revision
         return line_of(change, writer.through, revision, undo=True), stored, past
 

@@ -155,7 +155,7 @@ class FrozenModel(Model):
         whole = np.bincount(all_groups, minlength=len(all_groups) + 1)
         groups[np.bincount(groups)[groups] != whole[groups]] = -1
         shots, shot_of = self._shots
-        groups, labels = groups[np.unique(shot_of, return_index=True)[1]], shots.rows.labels
+        groups, labels = groups[self._first_frames], shots.rows.labels
         cost_bias = self.classifier.cost_bias[lda.present]
         guesses, likeliest = np.full((2, len(labels)), -1)
         leads = np.zeros(len(labels))
@@ -186,6 +186,11 @@ class FrozenModel(Model):
         return with_bursts_as_one(self.statistics, self.encoder.shrinkage.part_sizes[-1])
 
     @functools.cached_property
+    def _first_frames(self) -> np.ndarray:
+        """For each row that it solves, the first kept row that it stands for."""
+        return np.unique(self._shots[1], return_index=True)[1]
+
+    @functools.cached_property
     def _lda(self) -> LDA:
         kept = self._shots[0]
         return LDA(
@@ -193,9 +198,8 @@ class FrozenModel(Model):
         )
 
     def _solve(self) -> LinearClassifier:
-        shots, shot_of = self._shots
-        groups = self.statistics.rows.groups[np.unique(shot_of, return_index=True)[1]]
-        sample = even_sample(shots.rows, self.encoder.facts["calibration_size"], groups)
+        groups = self.statistics.rows.groups[self._first_frames]
+        sample = even_sample(self._shots[0].rows, self.encoder.facts["calibration_size"], groups)
         # The sample may end inside a burst, whose other frames would then give the answer away.
         groups = np.where(np.isin(groups, groups[sample]), groups, -1)
         return self._lda.classifier(len(self.names), groups)

@@ -53,8 +53,13 @@ class LabelledImages:
 
     def remembered(self, sample: Sample) -> Sample:
         """Without the pixels of an image in memory, since a stream of those may be very long."""
-        is_stored = self.data_set or isinstance(sample.picture, File)
-        return sample if is_stored else sample._replace(picture="it was not kept")
+        return sample if self.data_set else without_pixels(sample)
+
+
+def without_pixels(sample: Sample) -> Sample:
+    """A file can be read again, and so stays."""
+    is_file = isinstance(sample.picture, File)
+    return sample if is_file else sample._replace(picture="it was not kept")
 
 
 @contextlib.contextmanager

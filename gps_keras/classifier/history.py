@@ -38,12 +38,17 @@ class Holdings(NamedTuple):
     def of(cls, names: Sequence[str], arrays: Mapping[str, np.ndarray]) -> Self:
         record, by_label = Record.from_arrays(arrays, "learnt"), dict(enumerate(names))
         images = map((by_label | {UNKNOWN: None}).__getitem__, record.labels.tolist())
-        costs = zip(names, np.array(arrays.get("costs", ())).tolist(), strict=False)
         return cls(
             dict(zip(names, arrays["counts"].tolist(), strict=True)),
             dict(zip(record.hashes.tolist(), images, strict=True)),
-            {name: cost for name, cost in costs if cost != 1},
+            stored_costs(names, arrays),
         )
+
+
+def stored_costs(names: Sequence[str], arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Those that are not 1. An empty model, or one of format 3, has stored none."""
+    costs = zip(names, arrays.get("costs", ()), strict=False)
+    return {name: float(cost) for name, cost in costs if cost != 1}
 
 
 def difference(before: Holdings, after: Holdings) -> dict[str, Any]:

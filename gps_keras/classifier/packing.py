@@ -13,7 +13,7 @@ from gps_keras.classifier.encoder import Encoder
 from gps_keras.classifier.files import Stored
 from gps_keras.classifier.filings import Filings
 from gps_keras.classifier.frozen import FrozenModel
-from gps_keras.classifier.history import Holdings
+from gps_keras.classifier.history import Holdings, stored_costs
 from gps_keras.classifier.model import Model
 from gps_keras.classifier.statistics import Statistics
 from gps_keras.classifier.trained import LEARNER, TrainedModel
@@ -86,8 +86,7 @@ def unpacked(listed: Mapping[str, Any], stored: dict[str, Stored]) -> Model:
     filings = Filings(arrays["filings"]) if "filings" in arrays else Filings()
     model = dataclasses.replace(model, has_forgotten=listed["has_forgotten"], filings=filings)
     if names:
-        costs = zip(names, arrays.get("costs", ()), strict=False)
-        model = model.with_costs({name: cost for name, cost in costs if cost != 1})
+        model = model.with_costs(stored_costs(names, arrays))
         own = {name: arrays[name] for name in _CALIBRATION_ARRAYS if name in arrays}
         calibration = Calibration(**own, **listed["calibration"])
         model.with_classifier(LinearClassifier(arrays["kernel"], arrays["bias"], calibration))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from gps_keras.classifier.frozen import FrozenModel
-from gps_keras.classifier.given import AnyImage, samples_of
+from gps_keras.classifier.given import AnyImage, samples_of, without_pixels
 from gps_keras.classifier.image_classifier import ImageClassifier
 from gps_keras.classifier.model import Model
 from gps_keras.classifier.photos import Decoder, readable
 from gps_keras.classifier.predictions import predictions_of
-from gps_keras.classifier.suggestions import chosen, without_pixels
+from gps_keras.classifier.suggestions import chosen
 from gps_keras.storage.record import Photo
 from gps_keras.utils.arrays import batched
 from gps_keras.utils.errors import InputError
@@ -45,7 +45,8 @@ class Pile:
         for photo in readable(decoder.photos(samples), skip=True):
             ids[int(photo.sample.class_name)] = key = f"{photo.hash:016x}"
             self._photos.pop(key, None)
-            self._photos[key] = own = without_pixels(photo)._replace(inputs=photo.inputs.copy())
+            own = photo._replace(sample=without_pixels(photo.sample), inputs=photo.inputs.copy())
+            self._photos[key] = own
             if frozen:
                 frozen.encoder.held[photo.hash] = own.inputs
             self.capacity = min(MOST_PHOTOS, MOST_BYTES // own.inputs.nbytes)

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gps_keras.classifier.given import without_pixels
 from gps_keras.classifier.model import Model
 from gps_keras.classifier.predictions import Prediction, predictions_of, with_features
-from gps_keras.data.io.tree import File
 from gps_keras.data.near_copies import near_copy_groups
 from gps_keras.data.source import Source
 from gps_keras.storage.record import Photo, Record
@@ -40,7 +40,7 @@ def suggest(model: Model, source: Source, count: int, skip_unreadable: bool) -> 
 
     with progress("Looking", source.count, "images") as step:
         for photos in with_features(model, source.samples(), skip_unreadable):
-            held += map(without_pixels, photos)
+            held += (photo._replace(sample=without_pixels(photo.sample)) for photo in photos)
             places += range(seen, seen := seen + len(photos))
             step(len(photos))
             if len(held) >= MOST_HELD + count:
@@ -51,12 +51,6 @@ def suggest(model: Model, source: Source, count: int, skip_unreadable: bool) -> 
         note(Remark(f"Passed over {others} that the model has learnt, or that are near-copies."))
     pairs = zip(predictions_of(model, held), places, strict=True)
     return [Suggestion(**vars(guess), index=place) for guess, place in pairs]
-
-
-def without_pixels(photo: Photo) -> Photo:
-    if isinstance(photo.sample.picture, File):
-        return photo
-    return photo._replace(sample=photo.sample._replace(picture="it was not kept"))
 
 
 def chosen(model: Model, photos: Sequence[Photo], count: int) -> list[int]:
