@@ -74,11 +74,14 @@ __all__ = [*_MODULES, "baselines"]
 
 
 def __getattr__(name: str) -> object:
-    if name in _MODULES:
-        return getattr(_importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-    if name in ("baselines", "data"):
-        return _importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in (*__all__, "data"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        module = _importlib.import_module(f"{__name__}.{_MODULES.get(name, name)}")
+    except AttributeError as error:
+        # Python would say only that there is no such name.
+        raise ImportError(f"A library that {name} needs fails on import: {error}") from error
+    return getattr(module, name) if name in _MODULES else module
 
 
 def __dir__() -> list[str]:

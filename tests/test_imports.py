@@ -74,3 +74,13 @@ def test_type_checkers_see_every_public_name():
     }
     assert set(gps_keras.__all__) <= seen & set(dir(gps_keras))
     assert all(getattr(gps_keras, name) for name in gps_keras.__all__)
+
+
+def test_a_library_that_fails_on_import_is_not_taken_for_a_missing_name(monkeypatch):
+    def broken(name):
+        raise AttributeError("no attribute '_tf_api_names'")
+
+    monkeypatch.setattr(importlib, "import_module", broken)
+    with pytest.raises(ImportError, match=r"SCR needs.*_tf_api_names"):
+        from gps_keras import SCR  # noqa: F401
+    assert not hasattr(gps_keras, "nothing")

@@ -172,7 +172,8 @@ class ImageClassifier:
 
         Args:
             path: The folder or the file.
-            read_only: Refuses changes. A run is then opened only as far as each call needs.
+            read_only: Refuses changes. A run is then opened on first use, even if its record of
+                learnt images is damaged.
         """
         self, place = cls.__new__(cls), expanded(os.fspath(path))
         self._read_only = read_only
@@ -340,7 +341,7 @@ class ImageClassifier:
         if self._file and (run := self._file.parent).is_dir():
             is_path = labels is None and isinstance(data, str | os.PathLike)
             reading, more = as_learnt(os.fspath(data) if is_path else None, reading, run)  # type: ignore[arg-type]
-            record = model.record.joined(read_record(run), more)
+            record = read_record(run).joined(more)
             model = dataclasses.replace(model, record=record).with_classifier(model.classifier)
         with labelled(data, labels, reading, model.names, test_only=True) as images:
             if images is not data:

@@ -14,6 +14,7 @@ from gps_keras.storage import run_folder
 from gps_keras.storage.keras_files import load_keras
 from gps_keras.storage.learnt import note_if_unrecorded, read_record
 from gps_keras.storage.record import Record
+from gps_keras.utils.errors import InputError
 from gps_keras.utils.forking import require_own_tensorflow
 from gps_keras.utils.gpu_precision import bfloat16_warning
 from gps_keras.utils.notes import note
@@ -32,7 +33,7 @@ def new_model(settings: Settings, side: int) -> Model:
     return model
 
 
-def model_in_file(file: Path, with_record: bool) -> Model:
+def model_in_file(file: Path, needs_record: bool) -> Model:
     """With the settings and the record of the run beside it, if it is that run's."""
     run, settings, record = file.parent, {}, Record.of_hashes()
     if not run_folder.is_own_model(file):
@@ -40,9 +41,14 @@ def model_in_file(file: Path, with_record: bool) -> Model:
     else:
         if (run / run_folder.RESULTS).is_file():
             settings = run_folder.read_settings(run_folder.read_results(run))
-        if with_record:
+        if needs_record:
             note_if_unrecorded(run)
+        try:
             record = read_record(run)
+        except InputError as error:
+            if needs_record:
+                raise
+            note(error.message)
     learner = load_keras(file)
     classifier = learner.classifier() if learner.steps.numpy() else None
     model = _model_of(learner, settings, record)

@@ -30,7 +30,7 @@ from gps_keras.utils.options import Options, option
 PRECISIONS = ("float32", "mixed_float16", "mixed_bfloat16", "int8")
 DEFAULT_FACTOR = 2
 
-_CANDIDATES_PER_REPLAYED = 5
+CANDIDATES_PER_REPLAYED = 5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -258,7 +258,7 @@ def _require_available(encoder: str) -> None:
 def _with_method_defaults(config: Kind, method: Method) -> tuple[Kind, list[str]]:
     settings = {n: x for n, x in config.defaults(method).items() if getattr(config, n) is None}
     replay = config.replay_batch_size or method.replay_batch_size or 0
-    settings["candidates"] = config.candidates or _CANDIDATES_PER_REPLAYED * replay
+    settings["candidates"] = config.candidates or CANDIDATES_PER_REPLAYED * replay
     if not config.learning_rate and not method.frozen:
         settings["learning_rate"] = default_rate(config.encoder, method.learning_rate)
     settings |= config.fixed(method)

@@ -8,6 +8,7 @@ import pytest
 from PIL import Image, ImageOps
 
 from gps_keras import ImageClassifier, InputError
+from gps_keras.experiments.reports.pages.mistakes import accuracy_headlines
 from tests.classifier.pets import assert_alike, model_in, picture, write
 from tests.helpers import use_small_encoders
 
@@ -179,6 +180,7 @@ def test_evaluate_leaves_out_copies_and_counts_a_group_once(blank):
     share, z = found["accuracy"], 1.96
     half = z * np.sqrt(share * (1 - share) / 6 + z**2 / 144) / (1 + z**2 / 6)
     assert (found["images"], np.ptp(found["interval"])) == (30, pytest.approx(2 * half, abs=1e-3))
+    assert accuracy_headlines(found)[1][1] == "{:.1%} to {:.1%}".format(*found["interval"])
 
 
 def test_a_cost_follows_a_renamed_folder_but_not_photos_that_join_another_class(pets, photos):

@@ -109,3 +109,22 @@ def test_a_read_only_model_refuses_every_change(tmp_path):
         with pytest.raises(InputError, match="read_only"):
             change()
     assert list(model.classes) == list("abcd")
+
+
+@pytest.mark.parametrize("name", ["frozen", "run"])
+def test_a_read_only_run_knows_what_it_has_learnt(name, photos):
+    whole, asked = (ImageClassifier.load(RELEASED / "format3" / name, x) for x in (False, True))
+    assert (asked.revision, asked.classes) == (whole.revision, whole.classes)
+    offered = [Path(x.path) for x in asked.suggest(photos.parent, 1000)]
+    assert {path.parents[1].name for path in offered} == {"test"}
+
+
+@pytest.mark.filterwarnings("ignore:There are too few images")
+def test_a_read_only_run_predicts_without_its_record(tmp_path, photos):
+    run = shutil.copytree(RELEASED / "format3/frozen", tmp_path / "run")
+    wanted = [x.label for x in ImageClassifier.load(run).predict(photos)]
+    (run / "learnt.npz").write_bytes(b"PK")
+    with pytest.warns(UserWarning, match="learnt.npz is damaged"):
+        assert [x.label for x in ImageClassifier.load(run, True).predict(photos)] == wanted
+    with pytest.raises(InputError, match=r"learnt\.npz is damaged"):
+        ImageClassifier.load(run)

@@ -101,3 +101,11 @@ def test_a_smaller_model_says_how_it_compares(folder, capsys):
         f"has {size_text(size)}, and agrees with the live model on 100.0% of 32"
         in capsys.readouterr().out
     )
+
+
+def test_classes_that_only_the_test_split_has_are_scored(folder, output, tmp_path):
+    photos = shutil.copytree(folder / "photos", tmp_path / "photos")
+    shutil.rmtree(photos / "train/twin")
+    (photos / "test/猫").rename(photos / "test/owl")
+    found = json.loads(output(evaluate, photos, "--format=json"))
+    assert (found["classes"]["twin"]["images"], list(found["unlearnt_classes"])) == (9, ["owl"])

@@ -87,7 +87,7 @@ def from_splits(
             f"The class folder {a_few(empty)} is empty: it holds no images. "
             "Add some, or remove the folder."
         )
-    trained = {sample.class_name for sample in samples if not sample.is_test}
+    trained = {x.class_name for x in samples if layout.test_only or not x.is_test}
     refuse_test_only({sample.class_name for sample in samples} - trained)
     notes += _cautions([*train, *test], empty, nested, passed_over)
     return Source.of_files(samples, notes=notes)

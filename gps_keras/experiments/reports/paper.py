@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gps_keras.data.catalog import NAMED_SETS
 from gps_keras.experiments.reports.record import FinishedRun
+from gps_keras.methods.settings import CANDIDATES_PER_REPLAYED
 from gps_keras.methods.table import BUILT_IN
 
 _BUDGETS = {
@@ -137,11 +138,12 @@ def counterpart(run: FinishedRun) -> Published | None:
         names = ("batch_size", "learning_rate", "epochs")
         same = all(settings.get(name) == defaults.get(name) for name in names)
     else:
-        replay_sizes = (_REPLAY_BATCH_SIZE, defaults.get("replay_batch_size"))
+        replay = settings.get("replay_batch_size")
         same = (
             settings.get("batch_size") == _BATCH_SIZE
             and settings.get("learning_rate") == _LEARNING_RATE
-            and settings.get("replay_batch_size") in replay_sizes
+            and replay in (_REPLAY_BATCH_SIZE, defaults.get("replay_batch_size"))
+            and settings.get("candidates") in (None, CANDIDATES_PER_REPLAYED * (replay or 0))
         )
     factor = settings.get("factor", 1)
     method = "scr" if (run.method, factor) == ("gps", 1) else run.method

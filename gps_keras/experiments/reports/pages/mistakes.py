@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gps_keras.core.metrics import wilson_interval
 from gps_keras.core.scorecard import Scorecard
 from gps_keras.experiments.reports import units
 from gps_keras.experiments.reports.page import Figure, Page, Section, Table
@@ -63,7 +62,7 @@ def accuracy_headlines(figures: dict[str, Any]) -> list[tuple[str, str]]:
     """The accuracy in a scorecard's figures, with its counts and its interval."""
     if not (images := figures["images"]):
         return []
-    low, high = wilson_interval(right := round(figures["accuracy"] * images), images)
+    right, (low, high) = round(figures["accuracy"] * images), figures["interval"]
     return [
         (f"Accuracy: {right:,} of {images:,} right", f"{figures['accuracy']:.1%}"),
         ("Its 95% interval", f"{low:.1%} to {high:.1%}"),
