@@ -17,7 +17,7 @@ from gps_keras.cli.models import MODEL_FOLDER, model_flags, model_to_serve
 from gps_keras.cli.running import run_command
 from gps_keras.methods.settings import MODEL_SETTINGS
 from gps_keras.server.access import is_loopback, site_of
-from gps_keras.utils.errors import InputError, require_number
+from gps_keras.utils.errors import InputError, install_extra, require_number
 from gps_keras.utils.system import return_freed_memory
 from gps_keras.utils.text import printable, reason
 
@@ -51,7 +51,7 @@ def _serve(values: FlagValues, arguments: list[str]) -> None:
         raise InputError(f"--host={values.host} is open to others. Set --token or GPS_KERAS_TOKEN.")
     origins = list(map(site_of, values.allow_origin))
     if not all(map(importlib.util.find_spec, _NEEDS)):
-        raise InputError('serve needs an extra. In the repository: pip install ".[serve]"')
+        raise InputError(f"serve needs FastAPI and uvicorn. {install_extra('serve')}")
     from gps_keras.server.app import make_app
     from gps_keras.server.connections import make_server
 

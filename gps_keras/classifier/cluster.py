@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from gps_keras.classifier.encoder import Encoder
-from gps_keras.classifier.photos import Decode, Decoder, origin
+from gps_keras.classifier.photos import Decode, Decoder
 from gps_keras.data.io.archives import READ_ERRORS
 from gps_keras.data.io.tree import File
 from gps_keras.data.source import Sample
@@ -55,9 +55,9 @@ def _photos(decoder: Decoder, samples: Iterable[Sample]) -> Iterator[Photo | str
         for place, sample in enumerate(chunk):
             try:
                 data = sample.picture.read() if isinstance(sample.picture, File) else sample.picture
-                sent.append(Sample(data, str(place), origin=origin(sample)))
+                sent.append(Sample(data, str(place), origin=sample.place))
             except READ_ERRORS as error:
-                yield f"{origin(sample)}: {reason(error)}"
+                yield f"{sample.place}: {reason(error)}"
         waiting.append((chunk, task.remote(*shared, sent)))
         # Enough to keep every worker busy and an autoscaler asking for more, in bounded memory.
         while len(waiting) > 3 * ray.cluster_resources().get("CPU", 1):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from gps_keras.classifier import files
 from gps_keras.classifier.files import Stored
-from gps_keras.classifier.history import SHAPE, Holdings, Line, difference, has_forgotten, line_of
+from gps_keras.classifier.history import SHAPE, Holdings, Line, difference, line_of, removes_images
 from gps_keras.classifier.manifest import (
     FORMAT_VERSION,
     Listed,
@@ -149,7 +149,7 @@ def write(folder: Path, model: Model, writer: Writer) -> str:
     if past and state["revision"] == old["revision"]:
         return _commit(folder, state, stored, past, old["earlier"], writer)
     change = difference(before, holdings(state, stored[STATE]))
-    if erases := has_forgotten(change):
+    if erases := removes_images(change):
         # The state before holds what was removed, and undoing could reach no older one.
         earlier = []
         note(Remark("Forgetting cannot be undone. The model's earlier states are erased."))

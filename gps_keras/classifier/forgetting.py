@@ -6,7 +6,7 @@ import numpy as np
 
 from gps_keras.classifier.given import Images, samples_of
 from gps_keras.classifier.model import CHUNK, Model, checked_name
-from gps_keras.classifier.photos import Decoder, origin, readable
+from gps_keras.classifier.photos import Decoder, readable
 from gps_keras.data.near_copies import originals
 from gps_keras.data.source import Sample
 from gps_keras.storage.record import Photo
@@ -30,7 +30,7 @@ def _without_images(model: Model, samples: Iterable[Sample]) -> Model:
     def learnt() -> Iterator[Photo]:
         for photo in photos:
             if (key := _learnt_hash(before, photo)) is None:
-                strangers.append(origin(photo.sample))
+                strangers.append(photo.sample.place)
             elif key not in done:
                 done.add(key)
                 yield photo._replace(hash=key)
@@ -61,7 +61,7 @@ def _learnt_hash(model: Model, photo: Photo) -> int | None:
     rows, is_sure = originals(model.record.sketches, photo.sketch)
     if not len(rows):
         return None
-    hashes, name = model.record.hashes[rows].tolist(), origin(photo.sample)
+    hashes, name = model.record.hashes[rows].tolist(), photo.sample.place
     learnt = (
         f"{counted(len(rows), 'learnt image')} of {a_few(map(str, set(model.classes_of(hashes))))}"
     )

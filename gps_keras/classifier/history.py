@@ -73,7 +73,7 @@ def difference(before: Holdings, after: Holdings) -> dict[str, Any]:
     }
 
 
-def has_forgotten(change: Mapping[str, Any]) -> bool:
+def removes_images(change: Mapping[str, Any]) -> bool:
     counts = change["unrecorded"].values()
     return bool(change["removed"] or (sum(counts) and min(counts) < 0))
 

@@ -11,7 +11,7 @@ import numpy as np
 from gps_keras.classifier.estimate import Estimate
 from gps_keras.classifier.given import LabelledImages
 from gps_keras.classifier.model import CHUNK, Model, checked_name
-from gps_keras.classifier.photos import Decode, Decoder, origin, readable
+from gps_keras.classifier.photos import Decode, Decoder, readable
 from gps_keras.data.source import Sample
 from gps_keras.storage.record import Photo
 from gps_keras.utils.arrays import batched
@@ -76,7 +76,7 @@ class Lesson:
     @property
     def suspects(self) -> list[Suspect]:
         """The lesson's images that seem mislabelled, the clearest case first."""
-        return [Suspect(origin(x), x.class_name, name) for x, name in self.suspect_samples()]
+        return [Suspect(x.place, x.class_name, name) for x, name in self.suspect_samples()]
 
     def suspect_samples(self) -> list[tuple[Sample, str]]:
         if not (found := self.model.left_out()):
@@ -128,7 +128,7 @@ def teach(model: Model, images: LabelledImages, decode: Decode) -> Lesson:
     if kept:
         note(
             f"Kept the corrected class of {counted(len(kept), 'image')} whose label here is as it "
-            f"was, such as {min(map(origin, kept.values()))}. Give a label to move one back."
+            f"was, such as {min(x.place for x in kept.values())}. Give a label to move one back."
         )
     if unsure := model.classes_of(filed).count(None):
         note(
@@ -137,7 +137,7 @@ def teach(model: Model, images: LabelledImages, decode: Decode) -> Lesson:
         )
     changed = {key: x for key, x in _moved(survey.model, filed).items() if key not in kept}
     pairs = zip(changed.values(), survey.model.classes_of(changed), strict=True)
-    moved = [Move(origin(sample), was, sample.class_name) for sample, was in pairs]
+    moved = [Move(sample.place, was, sample.class_name) for sample, was in pairs]
     skipped = survey.count - len(new.record) - len(moved)
     return Lesson(len(new.record), skipped, moved, model, filed, survey.has_tests)
 
@@ -167,7 +167,7 @@ class _Survey:
             self.count += 1
             if first := self.filed.get(photo.hash):
                 if first.class_name != photo.sample.class_name:
-                    self.twice.append((origin(first), origin(photo.sample)))
+                    self.twice.append((first.place, photo.sample.place))
                 continue
             self.filed[photo.hash] = self._images.remembered(sample := photo.sample)
             if self.model.record.find(photo.hash) < 0:

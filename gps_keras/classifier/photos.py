@@ -8,7 +8,6 @@ import numpy as np
 from gps_keras.classifier.model import Model
 from gps_keras.data.cache.decoding import Picture, outcomes
 from gps_keras.data.io.images import NO_MEMORY
-from gps_keras.data.io.tree import File
 from gps_keras.data.source import Sample
 from gps_keras.storage.record import Photo, image_hashes
 from gps_keras.utils.arrays import batched
@@ -25,10 +24,6 @@ class UnreadableError(InputError):
     """`problem` is the sentence on the first image, without a remedy that only a caller has."""
 
     problem = ""
-
-
-def origin(sample: Sample) -> str:
-    return sample.picture.path if isinstance(sample.picture, File) else sample.origin
 
 
 def _shrunk(sample: Sample, found: Picture | str) -> Sample:
@@ -64,7 +59,7 @@ class Decoder(NamedTuple):
         """A photo per sample, or the reason why there is none. The photos are in order."""
         decoded = ((_shrunk(*x), x[1]) for x in outcomes(samples, self.side, self.bicubic))
         for batch in batched(decoded, self.batch_size):
-            yield from (f"{origin(x)}: {why}" for x, why in batch if isinstance(why, str))
+            yield from (f"{x.place}: {why}" for x, why in batch if isinstance(why, str))
             read = [(sample, found) for sample, found in batch if not isinstance(found, str)]
             pixels = np.frombuffer(b"".join(found.pixels for _, found in read), np.uint8)
             images = pixels.reshape(-1, self.side, self.side, 3)
@@ -112,4 +107,4 @@ def unreadable(problems: Sequence[str], may_skip: bool) -> UnreadableError:
 def pixels_of(model: Model, sample: Sample) -> tuple[np.ndarray, str]:
     """Decodes a sample again for a page, so that no image is held meanwhile."""
     [photo] = readable(Decoder.of(model, list).photos([sample]))
-    return photo.inputs, origin(sample)
+    return photo.inputs, sample.place

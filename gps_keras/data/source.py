@@ -49,6 +49,11 @@ class Sample(NamedTuple):
     origin: str = ""
     group: str = ""
 
+    @property
+    def place(self) -> str:
+        """What a message calls the image."""
+        return self.picture.path if isinstance(self.picture, File) else self.origin
+
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:

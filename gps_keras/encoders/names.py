@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, install_extra
 from gps_keras.utils.messages import Message, argument, message
 from gps_keras.utils.system import absolute
 from gps_keras.utils.text import reason
@@ -23,7 +23,7 @@ REVISIONS = {
     "resnet18_imagenet": "491b427b45c94c7fb0e78b5474cc919aff584bbf",
 }
 DEFAULT_FROZEN = "dinov2_small"
-EXTRA = 'Install the extra that has it: pip install ".[pretrained]" in a clone of gps_keras.'
+EXTRA = install_extra("pretrained")
 READING = 2
 """The version of the rules in `depths`, which choose the layers that are read."""
 SMALL_NETWORK_BYTES = 800_000  # Every network in keras.applications has more weights.

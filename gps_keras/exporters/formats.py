@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gps_keras.utils.atomic import replacing, write_text
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, install_extra
 from gps_keras.utils.text import reason
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def require_exportable(path: Path, format: str, quantize: str | None = None) -> 
     if quantize and not quantizes:
         raise InputError(f"quantize is for litert and mediapipe. Leave it out for {format}.")
     if not all(map(importlib.util.find_spec, needs)):
-        raise InputError(f'{format} needs an extra. In the repository: pip install ".[{format}]"')
+        raise InputError(f"{format} needs {' and '.join(needs)}. {install_extra(format)}")
     if path.exists() and not _is_replaceable(path, suffix):
         kind = f"{suffix} file" if suffix else "SavedModel"
         raise InputError(f"{path} exists and is not a {kind}. Export to a new path.")

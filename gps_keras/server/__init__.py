@@ -1,1 +1,1 @@
-"""The HTTP server and its page: a thin layer on `ImageClassifier`."""
+"""The HTTP server and its page."""

@@ -44,6 +44,11 @@ class RunError(RuntimeError):
         self.status = status
 
 
+def install_extra(name: str) -> str:
+    """The remedy for a missing library."""
+    return f'Install gps-keras again with the extra {name}: in a clone, pip install ".[{name}]"'
+
+
 def require_count(name: str, value: object, minimum: int = 1) -> int:
     """Returns `value` as an int, if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:

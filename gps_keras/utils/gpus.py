@@ -5,7 +5,8 @@ import importlib.util
 import itertools
 import os
 
-from gps_keras.utils.programs import output_of
+from gps_keras.utils.errors import install_extra
+from gps_keras.utils.system import output_of
 
 
 def usable_gpus() -> list[str]:
@@ -18,10 +19,8 @@ def unused_gpu_warning() -> str:
     """A sentence, if only the `gpu` extra keeps TensorFlow off a card."""
     if not _visible() or _has_cuda_libraries():
         return ""
-    return (
-        "This machine's GPU goes unused, since TensorFlow lacks CUDA's libraries. On Linux or "
-        'WSL2, install the extra: pip install ".[gpu]" in the checkout.'
-    )
+    cause = "This machine's GPU goes unused. TensorFlow needs CUDA's libraries, on Linux or WSL2."
+    return f"{cause} {install_extra('gpu')}"
 
 
 def gpu_bytes(name: str | None) -> int | None:

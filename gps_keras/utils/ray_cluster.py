@@ -4,16 +4,13 @@ import logging
 import socket
 import urllib.parse
 
-from gps_keras.utils.errors import InputError
+from gps_keras.utils.errors import InputError, install_extra
 from gps_keras.utils.text import reason
 
 try:
     import ray
 except ImportError:
-    raise InputError.of(
-        '{--ray_address} needs Ray. Install the extra (pip install ".[ray]" in the checkout), '
-        "or leave it out to run on this machine."
-    ) from None
+    raise InputError.of("{--ray_address} needs Ray. {it}", it=install_extra("ray")) from None
 
 _SECONDS_TO_CONNECT = 10
 

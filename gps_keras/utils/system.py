@@ -1,4 +1,4 @@
-"""Paths as users type them, and the processor that this process may use."""
+"""Paths as users type them, and this machine's processor and programs."""
 
 import ctypes
 import functools
@@ -35,6 +35,14 @@ def regular(path: Path) -> Path:
     return path
 
 
+def output_of(*command: str, timeout: float = 10) -> str:
+    """What the program prints. Nothing, if it is missing, fails or takes too long."""
+    try:
+        return subprocess.check_output(command, text=True, stderr=subprocess.PIPE, timeout=timeout)
+    except (OSError, subprocess.SubprocessError):
+        return ""
+
+
 def available_cores() -> int:
     """Within the process's affinity and its container's quota."""
     import joblib
@@ -45,10 +53,9 @@ def available_cores() -> int:
 @functools.cache
 def has_bfloat16() -> bool:
     """Whether the processor multiplies in bfloat16. False where the system does not say."""
+    if sys.platform == "darwin":
+        return output_of("/usr/sbin/sysctl", "-n", "hw.optional.arm.FEAT_BF16").strip() == "1"
     try:
-        if sys.platform == "darwin":
-            query = ["/usr/sbin/sysctl", "-n", "hw.optional.arm.FEAT_BF16"]
-            return subprocess.run(query, capture_output=True).stdout.strip() == b"1"
         return not _BFLOAT16_FLAGS.isdisjoint(_CPU_INFO.read_text(errors="replace").split())
     except OSError:
         return False

@@ -10,7 +10,7 @@ import pytest
 
 from gps_keras import ImageClassifier, InputError, edit
 from gps_keras.classifier import folder, packing, statistics
-from gps_keras.classifier.history import Holdings, difference, has_forgotten
+from gps_keras.classifier.history import Holdings, difference, removes_images
 from tests.classifier.pets import PROBES, is_tidy, model_in, picture, pictures, replayed
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -123,6 +123,6 @@ def test_images_that_a_run_did_not_record_are_counted_by_their_classes():
     before = Holdings({"a": 5, "b": 3}, {1: None, 2: None, 3: "b"})
     renamed = difference(before, Holdings({"z": 5, "b": 4}, {1: "z", 2: None, 3: "b", 4: "b"}))
     assert (renamed["unrecorded"], renamed["learned"]) == ({"a": -5, "z": 5}, {"b": 1})
-    assert not has_forgotten(renamed)
-    assert has_forgotten(difference(before, before._replace(classes={"b": 3})))
-    assert has_forgotten(difference(before, before._replace(classes={"b": 3, "merged": 9})))
+    assert not removes_images(renamed)
+    assert removes_images(difference(before, before._replace(classes={"b": 3})))
+    assert removes_images(difference(before, before._replace(classes={"b": 3, "merged": 9})))

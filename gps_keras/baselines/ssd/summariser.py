@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from gps_keras.core.draws import Draws
-from gps_keras.core.losses import row_cross_entropy
+from gps_keras.core.losses import EXCLUDED, row_cross_entropy
 from gps_keras.encoders.heads import unit_length
 from gps_keras.utils.errors import InputError
 
@@ -60,7 +60,7 @@ def row_losses(
     """The cross-entropy of each row of `features`, among the first `classes` outputs."""
     logits = vectors @ weights[-2] + weights[-1]
     seen = tf.range(logits.shape[1], dtype=tf.int64) < classes
-    return row_cross_entropy(tf.where(seen, logits, -1e9), labels)
+    return row_cross_entropy(tf.where(seen, logits, EXCLUDED), labels)
 
 
 def signature(

@@ -67,13 +67,12 @@ def decode_all(
     rows, unreadable = [], []
     with target.open("wb") as file, progress(title, source.count, "images", announced=True) as step:
         for sample, outcome in outcomes(source.samples(), size, bicubic):
-            origin = sample.picture.path if isinstance(sample.picture, File) else sample.origin
             if isinstance(outcome, str):
-                unreadable.append(f"{origin}: {outcome}")
+                unreadable.append(f"{sample.place}: {outcome}")
             else:
                 file.write(outcome.pixels)
-                marks = outcome.digest, outcome.shape, outcome.bits_used, outcome.sketch
-                rows.append(Row(sample.is_test, sample.class_name, origin, family(sample), *marks))
+                own = sample.is_test, sample.class_name, sample.place, family(sample)
+                rows.append(Row(*own, *outcome[1:]))
             step(1)
     return rows, unreadable
 

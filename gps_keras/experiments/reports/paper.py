@@ -175,9 +175,8 @@ def _whole_benchmark(run: FinishedRun) -> str | None:
     name = _COMPLETE_FINGERPRINTS.get(run.fingerprint)
     if name is None and run.results["data"].get("complete"):
         name = run.data_name
-    if {"stream", "imbalance"} & set(run.settings):
-        return None
-    if name not in NAMED_SETS or any(map(run.results["config"].get, _NARROWING)):
+    is_narrowed = any(map(run.results["config"].get, _NARROWING))
+    if name not in NAMED_SETS or is_narrowed or {"stream", "imbalance"} & set(run.settings):
         return None
     benchmark = NAMED_SETS[name].benchmark
     tasks = 1 if run.is_offline else benchmark.tasks

@@ -52,10 +52,8 @@ def report_runs(
         copies = places_to_publish(runs, published, publish_to)
 
     comparisons, pictures = groups.compare(runs), {}
-    if baseline not in (
-        None,
-        *(names := {x for each in comparisons for x in each.labels(each.groups)}),
-    ):
+    names = {name for each in comparisons for name in each.labels(each.groups)}
+    if baseline not in (None, *names):
         raise InputError(
             f"--baseline={baseline} names no row. Use one of {'; '.join(sorted(names))}."
         )

@@ -29,8 +29,7 @@ def say(text: str) -> None:
 def show_plan(plan: Plan, encoder: str, memory: str, device: str) -> None:
     sizes = sorted({len(task.classes) for task in plan.tasks})
     classes = sum(len(task.classes) for task in plan.tasks)
-    train, test = (sum(len(getattr(t, s).rows) for t in plan.tasks) for s in ("train", "test"))
-    train //= plan.config.epochs or 1
+    train, test = (sum(plan.class_images(split).values()) for split in ("train", "test"))
     tested = "held-out" if plan.config.holdout else "test"
     side = plan.recipe.image_shape[0]
     tasks = f"{len(plan.tasks)}, with {' or '.join(map(str, sizes))} of {classes:,} classes each"
@@ -53,15 +52,12 @@ def show_plan(plan: Plan, encoder: str, memory: str, device: str) -> None:
 
 def _classes_line(plan: Plan) -> str:
     """Each class with its training and test images. Of many, the smallest and the largest."""
-    train, test = (
-        collections.Counter(plan.classes[n] for t in plan.tasks for n in getattr(t, split).labels)
-        for split in ("train", "test")
-    )
-    epochs, names = plan.config.epochs or 1, sorted(train)
+    train, test = plan.class_images("train"), plan.class_images("test")
+    names = sorted(filter(train.get, train))
     if len(names) > _MOST_CLASSES_SHOWN:
         names.sort(key=train.__getitem__)
         names[_MOST_CLASSES_SHOWN // 2 : -_MOST_CLASSES_SHOWN // 2] = [""]
-    cells = [f"{n} {train[n] // epochs:,}+{test[n]:,}" if n else "..." for n in names]
+    cells = [f"{n} {train[n]:,}+{test[n]:,}" if n else "..." for n in names]
     return f"{', '.join(cells)} (training+test)"
 
 

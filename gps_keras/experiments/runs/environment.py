@@ -15,8 +15,7 @@ import tensorflow as tf
 from gps_keras.core.stream_model import StreamModel
 from gps_keras.utils import VERSION
 from gps_keras.utils.gpu_precision import gpu_details
-from gps_keras.utils.programs import output_of
-from gps_keras.utils.system import available_cores
+from gps_keras.utils.system import available_cores, output_of
 from gps_keras.utils.tensors import has_gpu
 from gps_keras.utils.text import counted
 

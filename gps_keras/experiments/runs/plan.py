@@ -6,6 +6,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gps_keras.core.recipe import Recipe
 from gps_keras.data import default_data_dir
 from gps_keras.data.source import ImageSet
@@ -59,6 +61,13 @@ class Plan:
     @property
     def batch_size(self) -> int:
         return self.config.batch_size or 1
+
+    def class_images(self, split: str) -> dict[str, int]:
+        """Of "train" or "test". An image counts once, in however many epochs it comes."""
+        labels = np.concatenate([getattr(task, split).labels for task in self.tasks])
+        passes = (split == "train" and self.config.epochs) or 1
+        counts = np.bincount(labels, minlength=len(self.classes)) // passes
+        return dict(zip(self.classes, counts.tolist(), strict=True))
 
     def steps(self, task: Task) -> int:
         # The images left over get no step of their own: one on so few can undo much of the task.

@@ -36,9 +36,6 @@ def results_of(
     hyperparameters, buffer = all_hyperparameters(learner, optimizer), learner.replay_buffer()
     described = optimizer.get_config() | {"name": type(optimizer).__name__}
     curve = progress.anytime_curve
-    # An offline method's stream has each image once an epoch.
-    labels = np.concatenate([task.train.labels for task in plan.tasks])
-    counts = np.bincount(labels, minlength=len(plan.classes)) // (plan.config.epochs or 1)
     return {
         "config": {**plan.config.as_stored(), "method_args": _plain(hyperparameters)},
         "given_method_args": format_method_args(plan.config.method_args),
@@ -48,7 +45,7 @@ def results_of(
             "complete": plan.data.paper_tasks is not None,
         },
         "classes": plan.classes,
-        "class_images": dict(zip(plan.classes, counts.tolist(), strict=True)),
+        "class_images": plan.class_images("train"),
         "task_classes": [task.classes for task in plan.tasks],
         "accuracy_matrix": progress.accuracy_matrix,
         "average_end_accuracy": average_end_accuracy(progress.accuracy_matrix),
