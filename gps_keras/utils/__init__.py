@@ -1,3 +1,3 @@
 """Small helpers for any folder."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"

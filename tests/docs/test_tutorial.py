@@ -18,7 +18,7 @@ CLASSES = ["cardboard", "glass", "metal", "paper", "plastic", "trash"]
 def test_its_commands_go_from_photos_to_a_shipped_model(tmp_path):
     for label, name in enumerate(CLASSES):
         (folder := tmp_path / "dataset-resized" / name).mkdir(parents=True)
-        for number, image in enumerate(patterned([label] * 10, 24, seed=label)):
+        for number, image in enumerate(patterned([label] * 20, 24, seed=label)):
             Image.fromarray(image).save(folder / f"{name}{number}.jpg")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     printed = [
@@ -30,9 +30,10 @@ def test_its_commands_go_from_photos_to_a_shipped_model(tmp_path):
         )
         for language, code in re.findall(r"```(sh|python)\n(.*?)```", TEXT, re.DOTALL)
     ]
-    assert "Learnt 40 new images" in printed[0]
-    assert re.findall(r"moved (\d+) to", printed[1]) == ["1", "1"]
-    assert re.search(r"paper1.jpg +1 +paper", printed[2])
-    assert "It gives the model's label on 10 of 10 photos" in printed[-1]
+    assert re.findall(r"Learnt (\d+) new", printed[1]) == ["20"] * 3
+    assert "from 'metal' to 'glass'" in printed[2]
+    assert re.search(r"paper1.jpg +1 +paper", printed[3])
+    assert re.search(r"plastic +15 +100.0%", printed[4])
+    assert "It gives the model's label on 20 of 20 photos" in printed[-1]
     classes = json.loads((tmp_path / "waste/model.json").read_text())["classes"]
-    assert classes == {"paper": 20, "glass": 10, "metal": 10, "plastic": 10}
+    assert (sorted(classes), classes["plastic"]) == (["glass", "metal", "paper", "plastic"], 5)

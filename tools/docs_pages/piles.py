@@ -25,7 +25,7 @@ def table(docs: Path) -> Table:
     small, large = read(docs), read(docs, 100)
     rows = [
         (
-            title,
+            title.removesuffix(" †"),  # That marks the tuning of slda_plus, not of this rule.
             *(in_words(figures[f"lead/{n}"]) for n in (2, 4, 8)),
             *(in_words(large[title][f"lead/{n}"]) if title in large else ABSENT for n in (2, 8)),
         )
