@@ -54,7 +54,7 @@ def _learn(values: FlagValues, paths: list[str]) -> None:
         )
         note(lesson.model.classifier.calibration.doubt)
         test = _test(model, images) if lesson.has_tests else None
-        sys.stdout.write(lesson_as(values.format, lesson, test, place))
+        sys.stdout.write(lesson_as(values.format, lesson, test, place, page))
         if page:
             from gps_keras.cli.suspects_page import write_suspects_page
 

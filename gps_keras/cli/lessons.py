@@ -12,7 +12,9 @@ from gps_keras.utils.text import a_few, counted, printable, size_text, table
 _MOST_CLASSES, _MOST_MOVES, _MOST_SUSPECTS, _MOST_WEAK = 12, 50, 10, 5
 
 
-def lesson_as(format: str, lesson: Lesson, test: dict[str, Any] | None, place: Path) -> str:
+def lesson_as(
+    format: str, lesson: Lesson, test: dict[str, Any] | None, place: Path, page: Path | None
+) -> str:
     estimate, suspects = lesson.estimate, lesson.suspects
     counts = {name: getattr(lesson, name) for name in ("learned", "skipped", "relabelled")}
     if format == "json":
@@ -47,7 +49,9 @@ def lesson_as(format: str, lesson: Lesson, test: dict[str, Any] | None, place: P
     if suspects:
         rows = [("Perhaps mislabelled", "Filed under", "Likelier"), *suspects[:_MOST_SUSPECTS]]
         lines += ["", table(rows, "<<<")]
-        lines.append(f"{len(suspects):,} in all. --report=FILE.html shows them.")
+        lines.append(
+            printable(f"{len(suspects):,} in all. {page or '--report=FILE.html'} shows them.")
+        )
     return "\n".join(lines) + "\n"
 
 

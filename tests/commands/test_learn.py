@@ -56,6 +56,8 @@ def test_learn_says_what_it_did_and_shows_the_suspects(run, tmp_path):
     assert path in Html((tmp_path / "work/page.html").read_text("utf-8")).texts
     said = run(learn, "photos")
     assert all(x in said for x in ("skipped 24", "95% interval", "photos like these", "dog1.png"))
+    assert "in all. --report=FILE.html shows them." in said
+    assert "in all. page.html shows them." in run(learn, "photos", "--report=page.html")
 
 
 def test_learn_tests_on_a_test_split_and_takes_several_sources(run, tmp_path):
