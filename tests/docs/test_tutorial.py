@@ -34,6 +34,7 @@ def test_its_commands_go_from_photos_to_a_shipped_model(tmp_path):
     assert "from 'metal' to 'glass'" in printed[2]
     assert re.search(r"paper1.jpg +1 +paper", printed[3])
     assert re.search(r"plastic +15 +100.0%", printed[4])
+    assert re.search(r"plastic +5 +100.0%", printed[5])
     assert "It gives the model's label on 20 of 20 photos" in printed[-1]
     classes = json.loads((tmp_path / "waste/model.json").read_text())["classes"]
-    assert (sorted(classes), classes["plastic"]) == (["glass", "metal", "paper", "plastic"], 5)
+    assert (sorted(classes), classes["plastic"]) == (["glass", "metal", "paper", "plastic"], 15)
