@@ -170,7 +170,9 @@ def test_evaluate_leaves_out_copies_and_counts_a_group_once(blank):
     copies = [saved_again(scene(n)) for n in range(12)]
     with pytest.warns(UserWarning, match="Left out 6 images.*near_copies=True"):
         once = model.evaluate(copies, labels)
-    assert once == model.evaluate(copies[6:], labels[6:])
+    # On some processors, a row of a product rounds differently in a larger batch.
+    rounded = {"calibration_error": pytest.approx(once["calibration_error"])}
+    assert model.evaluate(copies[6:], labels[6:]) == once | rounded
     assert (once["images"], model.evaluate(copies, labels, near_copies=True)["images"]) == (6, 12)
     with pytest.raises(InputError, match="near_copies=True"):
         model.evaluate(copies[:6], labels[:6])
