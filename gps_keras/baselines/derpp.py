@@ -17,8 +17,6 @@ from gps_keras.utils.errors import InputError
 class DERPP(HeadLearner):
     """ER that also pulls each replayed image's logits back to those that it got on arrival.
 
-    It augments with mild resized crops, where the authors' code pads and crops.
-
     Args:
         alpha, beta: The weights of that squared error and of the replayed cross-entropy.
         *args, **kwargs: As for `ER`. The buffer needs the field "logits", with a value per class.
