@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from gps_keras import ImageClassifier, load_backbone
+from gps_keras.classifier.manifest import manifest, state_in
 
 pytestmark = pytest.mark.pretrained
 
@@ -84,4 +85,5 @@ load_backbone("hf://a/unfetched")
 def test_a_preset_gives_the_same_model_files_each_time(tuned, tmp_path):
     for name in "xy":
         ImageClassifier("slda", tuned, 70, encoder_scaling="imagenet").save(tmp_path / name)
-    assert (tmp_path / "x/model.json").read_text() == (tmp_path / "y/model.json").read_text()
+    # The state has every file's checksum but that of the history, which holds the time.
+    assert state_in(manifest(tmp_path / "x")) == state_in(manifest(tmp_path / "y"))
