@@ -128,14 +128,15 @@ def _decode(data: bytes | np.ndarray, size: int, bicubic: bool) -> Picture | str
     try:
         if isinstance(data, np.ndarray):
             return _picture(Image.fromarray(data), size, bicubic)
+        pixels = math.prod(images.size_of(data))
         # A giant runs beside no other giant, and leaves room for ordinary photos.
-        cost = min(_BYTES_PER_PIXEL * math.prod(images.size_of(data)), 0.9 * _DECODING_BYTES)
-        with _budget().holding(cost):
+        with _budget().holding(min(_BYTES_PER_PIXEL * pixels, 0.9 * _DECODING_BYTES)):
             try:
                 return _picture(images.decode(data), size, bicubic)
             except images.UnreadableImageError as error:
                 # A decoder that runs out of memory calls the file damaged. This says otherwise.
-                np.empty(int(cost) // 2, np.uint8)
+                if pixels < images.MAX_PIXELS:
+                    np.empty(_BYTES_PER_PIXEL * pixels // 2, np.uint8)
                 return str(error)
     except MemoryError:
         return images.NO_MEMORY

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 import stat
+import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -24,6 +25,7 @@ from PIL import (
 
 from gps_keras.data.io.tree import DiskFile, DiskFolder, File
 from gps_keras.utils.errors import InputError
+from gps_keras.utils.forking import PerProcess
 from gps_keras.utils.quiet import warnings_ignored
 from gps_keras.utils.text import reason
 
@@ -52,6 +54,7 @@ _SIGNATURE = re.compile(
     ),
     re.DOTALL,
 )
+_reading_a_size = PerProcess(threading.Lock)
 
 
 class UnreadableImageError(Exception):
@@ -148,7 +151,7 @@ def resize(image: Image.Image, size: int, bicubic: bool = False) -> np.ndarray:
 
 @warnings_ignored("PIL")
 def open_encoded(encoded: bytes) -> ImageFile.ImageFile:
-    """Reads the header alone."""
+    """Decodes no pixels, but reserves room for those of a WebP or a GIF."""
     if re.match(_HEIF, encoded, re.DOTALL):
         try:
             import pillow_heif
@@ -167,15 +170,16 @@ def open_encoded(encoded: bytes) -> ImageFile.ImageFile:
 
 def size_of(encoded: bytes) -> tuple[int, int]:
     """By the header. It is 0 by 0 if that is unreadable, and decoding will say why."""
+    if encoded.startswith(b"RIFF") and encoded[8:12] == b"WEBP":
+        return _size_of_webp(encoded[:30])
     try:
-        tags = getattr(image := open_encoded(encoded), "tag_v2", {})
-        # A TIFF's tile is decoded whole, and may be larger than its image.
-        tile = (
-            int(tags.get(x, 0)) for x in (TiffImagePlugin.TILEWIDTH, TiffImagePlugin.TILELENGTH)
-        )
-        return max(image.width, next(tile)), max(image.height, next(tile))
+        # One at a time, since opening a GIF takes up to a byte for each pixel.
+        with _reading_a_size():
+            return _size_by_pillow(encoded)
     except Image.DecompressionBombError:
         return MAX_PIXELS, 1
+    except MemoryError:
+        raise
     except Exception:
         return 0, 0
 
@@ -189,6 +193,27 @@ def strips(image: Image.Image) -> Iterator[bytes]:
     rows = max(1, 2**20 // image.width)
     for top in range(0, image.height, rows):
         yield image.crop((0, top, image.width, min(top + rows, image.height))).tobytes()
+
+
+def _size_by_pillow(encoded: bytes) -> tuple[int, int]:
+    tags = getattr(image := open_encoded(encoded), "tag_v2", {})
+    # A TIFF's tile is decoded whole, and may be larger than its image.
+    tile = (int(tags.get(x, 0)) for x in (TiffImagePlugin.TILEWIDTH, TiffImagePlugin.TILELENGTH))
+    return max(image.width, next(tile)), max(image.height, next(tile))
+
+
+def _size_of_webp(head: bytes) -> tuple[int, int]:
+    """Pillow reserves 8 bytes for each pixel before it tells the size. The layout is RFC 9649's."""
+
+    def field(bit: int, length: int) -> int:
+        return (int.from_bytes(head[20:], "little") >> bit) % 2**length
+
+    sizes = {
+        b"VP8 ": (field(48, 14), field(64, 14)),
+        b"VP8L": (field(8, 14) + 1, field(22, 14) + 1),
+        b"VP8X": (field(32, 24) + 1, field(56, 24) + 1),
+    }
+    return sizes.get(head[12:16], (0, 0)) if len(head) == 30 else (0, 0)
 
 
 def _without_large_text(png: bytes) -> bytes:

@@ -122,9 +122,9 @@ def test_resizing_stretches_with_a_triangle_filter(through):
     assert np.abs(through(Image.fromarray(wide), "PNG") - expected).max() <= 1
 
 
-def encoded(image, image_format):
+def encoded(image, image_format, **options):
     stream = io.BytesIO()
-    image.save(stream, image_format)
+    image.save(stream, image_format, **options)
     return stream.getvalue()
 
 
@@ -156,6 +156,18 @@ def test_unreadable_files_are_named_with_the_cause(tmp_path, content, cause):
 def test_jpeg_is_not_held_to_pillows_lower_limit(monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
     assert images.decode(encoded(Image.fromarray(RGB), "JPEG")).size == (8, 8)
+
+
+@pytest.mark.parametrize(
+    ("mode", "options", "chunk"),
+    [("RGB", {}, b"VP8 "), ("RGB", {"lossless": True}, b"VP8L"), ("RGBA", {}, b"VP8X")],
+)
+def test_the_size_of_a_webp_is_the_one_it_was_saved_at(mode, options, chunk):
+    drawn = np.random.default_rng(0).integers(1, 300, (5, 2)).tolist()
+    for size in [(1, 1), (16_383, 2), (3, 16_383), *map(tuple, drawn)]:
+        data = encoded(Image.new(mode, size), "WEBP", **options)
+        assert (data[12:16], images.size_of(data)) == (chunk, size)
+    assert {images.size_of(data[:n]) for n in range(25)} == {(0, 0)}
 
 
 def test_find_images(tmp_path):
