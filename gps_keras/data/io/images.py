@@ -213,7 +213,7 @@ def _size_of_webp(head: bytes) -> tuple[int, int]:
         b"VP8L": (field(8, 14) + 1, field(22, 14) + 1),
         b"VP8X": (field(32, 24) + 1, field(56, 24) + 1),
     }
-    return sizes.get(head[12:16], (0, 0)) if len(head) == 30 else (0, 0)
+    return sizes.get(head[12:16], (0, 0)) if len(head) >= 25 else (0, 0)
 
 
 def _without_large_text(png: bytes) -> bytes:

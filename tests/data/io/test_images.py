@@ -170,6 +170,13 @@ def test_the_size_of_a_webp_is_the_one_it_was_saved_at(mode, options, chunk):
     assert {images.size_of(data[:n]) for n in range(25)} == {(0, 0)}
 
 
+def test_the_shortest_webp_has_its_size_too():
+    # One colour takes no bits for its pixels, so the file ends soon after their number.
+    header = b"RIFF\x14\0\0\0WEBPVP8L\x08\0\0\0/" + struct.pack("<I", 299 | 199 << 14)
+    data = header + b"\x88\x88\x08"
+    assert images.size_of(data) == images.decode(data).size == (300, 200)
+
+
 def test_find_images(tmp_path):
     wanted = [save(tmp_path / name, RGB) for name in ("a/deep/x.PNG", "a/no extension", "b.jpg")]
     for junk in ("._b.jpg", ".hidden/c.png", "__MACOSX/c.png", "Thumbs.db"):
